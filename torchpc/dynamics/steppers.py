@@ -1,0 +1,68 @@
+"""Fixed-step rules for dz/dt = flow(t, z)."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchpc.dynamics.trees import Tree, map_tensors
+
+Flow = Callable[[Tensor, Tree], Tree]
+
+
+class Stepper(Protocol):
+    """A rule that advances a state by one step. Its error falls as step_size ** order."""
+
+    order: int
+
+    def step(self, flow: Flow, t: Tensor, state: Tree, step_size: float) -> Tree:
+        """Return the state at `t + step_size`."""
+        ...
+
+
+def move(state: Tree, rate: Tree, duration: float) -> Tree:
+    """Return `state + duration * rate`."""
+    if torch.compiler.is_compiling():
+        # torch 2.13's CPU compiler drops `alpha` when the rate is a matrix product.
+        return map_tensors(lambda z, dz: z + duration * dz, state, rate)
+    return map_tensors(lambda z, dz: torch.add(z, dz, alpha=duration), state, rate)
+
+
+class Euler:
+    """Euler's method, of order 1. With `noise` it is the Euler-Maruyama method.
+
+        z <- z + h flow(t, z) + noise sqrt(h) N(0, 1)
+
+    The noise is additive, so the strong order is 1 too.
+    """
+
+    order = 1
+
+    def step(self, flow: Flow, t: Tensor, state: Tree, step_size: float) -> Tree:
+        """Return the state at `t + step_size`, before noise."""
+        return move(state, flow(t, state), step_size)
+
+
+class RK4:
+    """The classical Runge-Kutta method, of order 4.
+
+        k1 = flow(t, z)                    k2 = flow(t + h/2, z + h/2 k1)
+        k3 = flow(t + h/2, z + h/2 k2)     k4 = flow(t + h, z + h k3)
+        z <- z + h/6 (k1 + 2 k2 + 2 k3 + k4)
+
+    It is stable on a decay of rate r while r h < 2.78.
+    """
+
+    order = 4
+
+    def step(self, flow: Flow, t: Tensor, state: Tree, step_size: float) -> Tree:
+        """Return the state at `t + step_size`."""
+        half = step_size / 2
+        middle = t + half
+        k1 = flow(t, state)
+        k2 = flow(middle, move(state, k1, half))
+        k3 = flow(middle, move(state, k2, half))
+        k4 = flow(t + step_size, move(state, k3, step_size))
+        total = map_tensors(lambda a, b, c, d: a + 2 * (b + c) + d, k1, k2, k3, k4)
+        return move(state, total, step_size / 6)
