@@ -1,0 +1,13 @@
+# @package data
+# Your own images: folders by class, a folder of IDX or .npy files, or an .npz file.
+_target_: torchpc.training.image_data.ImageDataModule
+path: ???
+batch_size: 128
+size: null # one side or [height, width]; null takes it from the data
+channels: null # 1 or 3; null takes it from the data
+channels_last: null # for arrays whose shape does not tell
+standardize: true
+validation_fraction: 0.1 # held out only if the data has no such split
+test_fraction: 0.1
+stream: null # decode files for each batch; null does so when memory is short
+seed: ${seed}
