@@ -1,0 +1,17 @@
+defaults:
+  - run
+  - _self_
+
+checkpoint: ???
+input: ???
+device: cpu
+
+hydra:
+  help:
+    header: |
+      Apply a trained model to new inputs, and write predictions.csv.
+
+        torchpc predict checkpoint=run/model.ckpt input=photos/
+
+      input is of the kind that the model was trained on: for images, one file, a folder,
+      an .npy or .npz array, or an IDX file.

@@ -1,0 +1,52 @@
+"""Telling a user's mistake, which gets one line, from a defect, which keeps its traceback."""
+
+import re
+import sys
+
+from hydra.errors import HydraException, InstantiationException, MissingConfigException
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+
+from torchpc.errors import DivergenceError, InputError
+
+
+def explain(error: BaseException) -> str | None:
+    """Return the line that names the mistake behind `error`, or None if it is not one."""
+    message = _message(error)
+    return None if message is None else " ".join(message.split())
+
+
+def _message(error: BaseException) -> str | None:
+    text = str(error)
+    if isinstance(error, InputError | DivergenceError):
+        return text
+    if isinstance(error, InstantiationException) and error.__cause__ is not None:
+        cause = error.__cause__
+        return _message(cause) or f"the setting {_key(text)} cannot be used: {cause}"
+    if isinstance(error, MissingMandatoryValue):
+        return f"{error.full_key} is required; give it as {error.full_key}=..."
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, name = str(error.missing_cfg_file).rpartition("/")
+        return f"unknown {group} {name!r}; choose from {', '.join(error.options)}"
+    if isinstance(error, HydraException | OmegaConfBaseException):
+        if unknown := re.match(r"Could not override '([^']*)'", text):
+            return f"unknown setting {unknown[1]!r}; --help lists the settings"
+        if stray := re.match(r"Error parsing override '(.*)'\nmissing EQUAL", text):
+            return f"expected key=value, got {stray[1]!r}; put quotes around a path with spaces"
+        return re.split(
+            r"\nSee https|\nConfig search path|\n +reference_type|\n +object_type", text
+        )[0]
+    if isinstance(error, OSError):
+        return f"{error.filename}: {error.strerror}" if error.filename else text
+    if isinstance(error, MemoryError) or "can't allocate memory" in text:
+        size = re.search(r"allocate (\d+) bytes", text)
+        needed = f" (one tensor needs {int(size[1]) / 2**30:,.1f} GiB)" if size else ""
+        return f"out of memory{needed}; use a smaller batch, input or model"
+    lightning = sys.modules.get("lightning.fabric.utilities.exceptions")
+    if lightning and isinstance(error, lightning.MisconfigurationException):
+        return text
+    return None
+
+
+def _key(text: str) -> str:
+    found = re.search(r"full_key: (\S+)", text)
+    return found[1] if found else "given"

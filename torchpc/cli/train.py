@@ -1,0 +1,176 @@
+"""`torchpc train`: fit a task to its data with Lightning, test it, and describe it."""
+
+import logging
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from hydra.utils import instantiate
+from lightning.pytorch.callbacks import TQDMProgressBar
+from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
+from omegaconf import DictConfig, OmegaConf
+
+from torchpc._checks import require_count
+from torchpc.analysis.learning_curves import plot_learning_curves
+from torchpc.analysis.report import Report
+from torchpc.cli.job import in_sweep, is_first_process, save_config
+from torchpc.data.writing import write_json
+from torchpc.errors import InputError
+from torchpc.training.callbacks import History, SaveEveryEpoch, SeedEveryEpoch
+from torchpc.training.checkpoints import SafeCheckpointIO, read_checkpoint
+from torchpc.training.task import Task
+
+
+def run(config: DictConfig, out: Path, report: Report) -> None:
+    """Write model.ckpt, logs/ and metrics.json, and fill the report."""
+    with _without_advice():
+        history = History()
+        trainer = _trainer(config, out, history)
+        lightning.seed_everything(config.seed, verbose=False)
+        data = instantiate(config.data, _convert_="all")
+        data.prepare_data()
+        data.setup("fit")
+        task = instantiate(config.model, _convert_="all", _partial_=True)
+        try:
+            task = task(data)
+        except TypeError as error:
+            raise InputError(f"the model settings cannot be used: {error}") from error
+        start = _checkpoint_to_resume(config, out, task)
+        if is_first_process():
+            save_config(config, out)
+        _fit(trainer, task, data, start, out)
+        if not is_first_process():
+            return
+        metrics: dict[str, Any] = {**(history.epochs[-1] if history.epochs else {})}
+        metrics.pop("epoch", None)
+        metrics |= {"epochs": trainer.current_epoch, **_test(trainer, task, data)}
+    write_json(out / "metrics.json", metrics)
+
+    details = Report("")
+    metrics |= task.cpu().eval().describe(data, details)
+    write_json(out / "metrics.json", metrics)
+    scalars = {name: v for name, v in metrics.items() if isinstance(v, int | float | str)}
+    report.table([{"Measure": name.replace("_", " "), "Value": v} for name, v in scalars.items()])
+    if figure := plot_learning_curves(history.epochs):
+        report.figure("learning_curves", figure, "Learning curves.")
+    report.parts += details.parts
+    for name, value in scalars.items():
+        print(f"{name}: {value:.4g}" if isinstance(value, float) else f"{name}: {value}")
+
+
+@contextmanager
+def _without_advice() -> Iterator[None]:
+    """Silence Lightning's tips, which do not apply to batches that are already in memory."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        for advice in (
+            "does not have many workers",
+            "logging interval",
+            "LeafSpec",
+            "in eval mode",
+        ):
+            warnings.filterwarnings("ignore", f".*{advice}")
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        try:
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
+
+
+def _trainer(config: DictConfig, out: Path, history: History) -> lightning.Trainer:
+    options = instantiate(config.trainer, _convert_="all")
+    require_count("trainer.max_epochs", options["max_epochs"])
+    loggers: list[Any] = [CSVLogger(out, name="logs", flush_logs_every_n_steps=1000)]
+    if config.tensorboard:
+        if not (find_spec("tensorboard") or find_spec("tensorboardX")):
+            raise InputError("tensorboard=true needs TensorBoard: pip install tensorboard")
+        loggers.append(TensorBoardLogger(out, name="tensorboard"))
+    callbacks = [SeedEveryEpoch(config.seed), history, SaveEveryEpoch(out / "model.ckpt")]
+    if options["enable_progress_bar"]:
+        callbacks.append(TQDMProgressBar(refresh_rate=25))
+    options["callbacks"] = [*callbacks, *options.get("callbacks", [])]
+    options["plugins"] = [SafeCheckpointIO(), *options.get("plugins", [])]
+    defaults = {"logger": loggers, "num_sanity_val_steps": 0, "enable_model_summary": False}
+    try:
+        trainer = lightning.Trainer(default_root_dir=out, **(defaults | options))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the trainer settings cannot be used: {error}") from error
+    if trainer.world_size > 1 and in_sweep() and "SLURM_NTASKS" not in os.environ:
+        raise InputError(
+            "a local sweep gives each job one device; drop --multirun or trainer.devices"
+        )
+    return trainer
+
+
+def _checkpoint_to_resume(config: DictConfig, out: Path, task: Task) -> Path | None:
+    if not config.resume:
+        return None
+    path = out / "model.ckpt" if config.resume is True else Path(config.resume).expanduser()
+    if config.resume is True and not path.exists():
+        print(f"{out} holds no checkpoint yet; starting from the beginning")
+        return None
+    checkpoint = read_checkpoint(path)
+    if checkpoint["kind"] != task.kind:
+        raise InputError(f"{path} holds a {checkpoint['kind']} model, not a {task.kind} one")
+    changes = _changes("model", checkpoint["hyper_parameters"], task.settings())
+    if (path.parent / "config.yaml").exists():
+        saved: Any = OmegaConf.to_container(OmegaConf.load(path.parent / "config.yaml"))
+        changes += _changes("seed", saved.get("seed"), config.seed)
+        changes += _changes(
+            "data", saved.get("data"), OmegaConf.to_container(config.data, resolve=True)
+        )
+    if changes:
+        raise InputError(f"to resume {path}, repeat its settings; now {'; '.join(changes[:4])}")
+    if checkpoint["epoch"] >= config.trainer.max_epochs:
+        raise InputError(
+            f"{path} has had {checkpoint['epoch'] + 1} epochs; raise trainer.max_epochs"
+        )
+    return path
+
+
+def _changes(key: str, old: Any, new: Any) -> list[str]:
+    """List the settings that differ. Files may have moved, and speed settings are free."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        names = sorted(old.keys() & new.keys() - {"path", "compile", "workers", "num_workers"})
+        return [c for name in names for c in _changes(f"{key}.{name}", old[name], new[name])]
+    return [] if old == new else [f"{key} is {str(new)[:60]}, not {str(old)[:60]}"]
+
+
+def _fit(trainer: lightning.Trainer, task: Task, data: Any, start: Path | None, out: Path) -> None:
+    try:
+        trainer.fit(task, datamodule=data, ckpt_path=start, weights_only=True)
+    except SystemExit:  # How Lightning ends on Ctrl-C and on SIGTERM.
+        if not (trainer.interrupted or trainer.received_sigterm):
+            raise
+        if is_first_process():
+            print(
+                f"To continue from the last full epoch, repeat the command with out={out} resume=true"
+            )
+        raise KeyboardInterrupt from None
+    if torch.distributed.is_available() and torch.distributed.is_initialized():
+        torch.distributed.destroy_process_group()
+
+
+def _test(trainer: lightning.Trainer, task: Task, data: Any) -> dict[str, float]:
+    """Test in one process, so that no sample is repeated to fill a shard."""
+    if type(data).test_dataloader is lightning.LightningDataModule.test_dataloader:
+        return {}
+    tester = lightning.Trainer(
+        accelerator=trainer.accelerator or "auto",
+        devices=trainer.device_ids[:1] if trainer.strategy.root_device.type == "cuda" else 1,
+        precision=trainer.precision,
+        limit_test_batches=trainer.limit_test_batches,
+        logger=False,
+        enable_progress_bar=False,
+    )
+    results = tester.test(task, datamodule=data, verbose=False)
+    return {name: value for result in results for name, value in result.items()}
