@@ -17,11 +17,17 @@ def plain_trial(evidence, leak, urgency, gain=5.0, threshold=0.7):
     """One trial of the docstring's equations, in NumPy."""
     x = np.zeros(len(evidence))
     bound, rest = math.log(threshold / (1 - threshold)), math.log(len(evidence) - 1)
+
+    def margins(x, t):
+        patience = math.exp(-urgency * t)
+        rivals = np.array([np.delete(x, k).max() for k in range(len(x))])
+        return x - (patience * (bound + rest) / 30 + (1 - patience) * rivals)
+
     for t in range(1000):
         y = 1 / (1 + np.exp(rest - 30 * x))
-        before = 30 * x - rest - bound * math.exp(-urgency * t)
+        before = margins(x, t)
         x = x + (gain * (evidence - evidence.max()) - 10 * (y.sum() - 1) - leak * x) / 1000
-        after = 30 * x - rest - bound * math.exp(-urgency * (t + 1))
+        after = margins(x, t + 1)
         if after.max() >= 0:
             k = after.argmax()
             return k, t + before[k] / (before[k] - after[k])
@@ -29,8 +35,9 @@ def plain_trial(evidence, leak, urgency, gain=5.0, threshold=0.7):
 
 
 @pytest.mark.parametrize(("leak", "urgency"), [(1.0, 0.01), (1.0, 0.0), (-2.0, 0.03)])
-def test_matches_a_plain_loop(leak, urgency):
-    evidence = torch.rand(6, 5, generator=seeded(), dtype=torch.float64)
+@pytest.mark.parametrize("units", [2, 5])
+def test_matches_a_plain_loop(leak, urgency, units):
+    evidence = torch.rand(6, units, generator=seeded(), dtype=torch.float64)
     result = WTA(leak=leak, urgency=urgency).infer(evidence)
     choices, times = zip(
         *(plain_trial(row, leak, urgency) for row in evidence.numpy()), strict=True
@@ -55,7 +62,7 @@ def test_logits_and_log_probabilities_agree():
 @pytest.mark.parametrize("classes", [2, 10, 1000])
 def test_a_larger_lead_decides_earlier(classes):
     evidence = torch.zeros(12, classes)
-    evidence[:, 1] = torch.logspace(-1, 1.5, 12)
+    evidence[:, 1] = torch.logspace(-4, 1.5, 12)
     times = WTA().infer(evidence).reaction_time
     assert times.isfinite().all()
     assert (times.diff() < 0).all()

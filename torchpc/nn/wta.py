@@ -25,8 +25,8 @@ _LEARNABLE = (
     "urgency",
 )
 
-# Urgency stops at this fraction of the bound, so that rounding never breaks an exact tie.
-_LOWEST_BOUND = 1e-4
+# Keeps the threshold from underflowing onto an exact tie.
+_LEAST_PATIENCE = 1e-12
 
 
 class WTAState(NamedTuple):
@@ -69,13 +69,14 @@ class WTA(nn.Module):
         drive = gain * (evidence - max(evidence)) - inhibition * (sum(y) - 1) - leak * x
         time_constant * dx = drive * dt + noise * dW
 
-    The first unit for which
+    The choice is the first unit whose output reaches `threshold`, at the potential x_threshold.
+    With urgency, that level sinks toward the potential of the unit's strongest rival:
 
-        logit(y) >= logit(threshold) * exp(-urgency * t)
+        x - x_rival >= (x_threshold - x_rival) * exp(-urgency * t)
 
-    is the choice. Only differences of evidence count, so logits, log-probabilities and other
-    scores all serve. Without noise the choice is the largest evidence, a larger lead decides
-    earlier, and an exact tie never does. Time is in the paper's iterations.
+    Only differences of evidence count, so logits, log-probabilities and other scores all serve.
+    Without noise the choice is the largest evidence, a larger lead decides earlier, and an exact
+    tie never does. Time is in the paper's iterations.
 
     Args:
         gain: Weight of the evidence (the paper's b).
@@ -84,7 +85,7 @@ class WTA(nn.Module):
         slope: Steepness of the sigmoid (m).
         time_constant: Of the potentials.
         threshold: The output that makes a decision, between 0.5 and 1.
-        urgency: Rate at which the threshold sinks toward 0.5. 0 is the paper's fixed threshold.
+        urgency: Rate at which the threshold sinks, so that close calls end. The paper's is 0.
         noise: Standard deviation of each unit's drive over one unit of time. The paper's is 0.6.
         loser_takes_all: Let the smallest evidence win, as for errors or distances.
         steps: The most steps to take.
@@ -187,6 +188,7 @@ class WTA(nn.Module):
         )
         units = math.prod(like.shape[1:])
         offset = math.log(units - 1) / slope
+        at_threshold = offset + bound / slope
         self._require_stable((inhibition * slope * (1 - 1 / units) + leak) / time_constant)
 
         def activity(potential: Tensor) -> Tensor:
@@ -198,8 +200,9 @@ class WTA(nn.Module):
 
         def margin(t: Tensor, potential: Tensor, inputs: tuple[Tensor, Tensor]) -> Tensor:
             # In potentials, which move linearly within a step, where outputs may saturate.
-            remaining = torch.exp(-urgency * (inputs[1] + t)).clamp_min(_LOWEST_BOUND)
-            return potential - (offset + bound / slope * remaining)
+            patience = torch.exp(-urgency * (inputs[1] + t)).clamp_min(_LEAST_PATIENCE)
+            rival = _strongest_rival(potential)
+            return (potential - rival) - (at_threshold - rival) * patience
 
         start = state.time.reshape(-1, *[1] * (like.ndim - 1))
         solution = integrate(
@@ -258,6 +261,15 @@ class WTA(nn.Module):
                 f"WTA would oscillate at step_size {self.step_size:g}; lower step_size "
                 f"below {2 / rate:.3g}, lower inhibition or slope, or raise time_constant"
             )
+
+
+def _strongest_rival(potential: Tensor) -> Tensor:
+    """Return, for each unit, the largest potential among the sample's other units."""
+    flat = potential.flatten(1)
+    if flat.shape[1] == 2:  # Many times faster, for the case that fitting simulates.
+        return torch.stack(flat.unbind(1)[::-1], dim=1).view_as(potential)
+    first, second = flat.topk(2).values.split(1, dim=1)
+    return torch.where(flat == first, second, first).view_as(potential)
 
 
 def _initial_state(like: Tensor) -> WTAState:
