@@ -1,0 +1,50 @@
+"""The tuned relaxation behind training: a fixed number of steps from a forward pass.
+
+It takes the same steps as `relaxation.relax`, but leaves out every product whose result is known.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchpc.nn.pc_network.energy import Activity, Clamp, Energy
+from torchpc.nn.pc_network.explicit import Pass
+
+
+class Descent(NamedTuple):
+    """Gradient descent with momentum: v <- momentum v - dE/dz, then z <- z + step_size v."""
+
+    steps: int
+    step_size: float | Tensor
+    momentum: float
+
+    def step(
+        self, variables: Sequence[Tensor], velocities: Sequence[Tensor], forces: Sequence[Tensor]
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        """Move the last `len(forces)` variables. Missing leading velocities are zero."""
+        moves = list(forces)
+        if self.momentum:
+            for back in range(1, len(velocities) + 1):
+                moves[-back] = moves[-back] + self.momentum * velocities[-back]
+        moved = list(variables)
+        for back in range(1, len(moves) + 1):
+            moved[-back] = moved[-back] + self.step_size * moves[-back]
+        return moved, moves
+
+
+def sweep(
+    energy: Energy, descent: Descent, x: Tensor, passes: Sequence[Pass], clamp: Clamp
+) -> Activity:
+    """Relax from the forward `passes` of `x`."""
+    variables = energy.start(x, passes)
+    velocities: list[Tensor] = []
+    activity = energy.evaluate(variables, clamp, passes)
+    for step in range(descent.steps):
+        # From a forward pass, the output's error reaches one more state at each step.
+        reached = 0 if energy.error_based else len(passes) - 1 - step
+        lowest = max(reached, clamp.lowest)
+        forces = energy.forces(activity, clamp, lowest)
+        variables, velocities = descent.step(variables, velocities, forces)
+        activity = energy.evaluate(variables, clamp, passes[:lowest])
+    return activity
