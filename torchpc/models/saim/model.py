@@ -113,7 +113,6 @@ class SAIM(nn.Module):
         require_choice("gradient", gradient, ("unroll", "checkpoint"))
         self.variant, self.competition, self.gradient = variant, competition, gradient
         self.steps, self.step_size, self.compiled = steps, step_size, compile
-        self._schedule(None, None)
 
         values = {name: value.of(variant) for name, value in CONSTANTS.items()}
         if competition == "softmax":
@@ -135,6 +134,7 @@ class SAIM(nn.Module):
                 for name, value in values.items()
             }
         )
+        self._schedule(None, None)
         if not self._resting_knowledge < values["threshold"] < 1:
             raise InputError(
                 f"threshold must lie between {self._resting_knowledge:.3g}, where the template "

@@ -1,0 +1,101 @@
+"""The simulations behind the SAIM claims and figures."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpc.data.glyphs import PAPER_DISPLAYS, display, glyphs
+from torchpc.models.saim import SAIM, SAIMResult
+from torchpc.models.saim.constants import DURATION
+from torchpc.models.saim.model import Variant
+
+OBJECTS = "+2"
+DISPLAYS = tuple(PAPER_DISPLAYS)
+WINNERS = torch.tensor([0, 1, 0])  # The template that the paper reports for each display.
+TRIALS = 20
+STUDIES_PER_SEED = 10
+SET_SIZES = (1, 2, 3, 4, 6)
+
+
+class Trials(NamedTuple):
+    """Noisy trials, with one row per display or set size."""
+
+    choice: Tensor
+    reaction_time: Tensor
+
+
+class Places(NamedTuple):
+    """Whether each single object was named and located, at each place where it fits."""
+
+    named: Tensor
+    located: Tensor
+
+
+class Runs(NamedTuple):
+    """Everything simulated for one variant."""
+
+    variant: Variant
+    threshold: float
+    trials: Trials
+    places: Places
+    course: SAIMResult
+    search: Trials
+
+
+def run_variant(variant: Variant, studies: int, generator: torch.Generator) -> Runs:
+    """Run the paper's studies, a noise-free recording of its displays, and the set-size curve."""
+    model = _model(variant)
+    return Runs(
+        variant=variant,
+        threshold=model.constants["threshold"]().item(),
+        trials=noisy_trials(variant, studies, generator),
+        places=every_place(variant),
+        course=model.infer(_paper_images(), stop=False, record=True),
+        search=visual_search(variant, generator),
+    )
+
+
+def noisy_trials(variant: Variant, studies: int, generator: torch.Generator) -> Trials:
+    """Show each of the paper's displays 20 times per study, at its level of noise."""
+    images = _paper_images()[:, None].expand(-1, studies * TRIALS, -1, -1)
+    return _trials(_model(variant), images, generator)
+
+
+def every_place(variant: Variant) -> Places:
+    """Show each object without noise at all 121 places where it fits."""
+    centers = torch.cartesian_prod(torch.arange(3, 14), torch.arange(3, 14))
+    images = [display([(name, *center)]) for name in OBJECTS for center in centers.tolist()]
+    result = _model(variant).infer(torch.stack(images))
+    shown = torch.arange(len(OBJECTS)).repeat_interleave(len(centers))
+    located = (result.location == centers.repeat(len(OBJECTS), 1)).all(1)
+    return Places(result.choice == shown, located)
+
+
+def visual_search(variant: Variant, generator: torch.Generator) -> Trials:
+    """Show one "+" among "2"s, in random cells of a 3x3 grid, for three times the usual time."""
+    cells = torch.cartesian_prod(*[torch.tensor([4, 13, 22])] * 2)
+
+    def scene(set_size: int) -> Tensor:
+        places = cells[torch.randperm(len(cells), generator=generator)[:set_size]].tolist()
+        names = "+" + "2" * (set_size - 1)
+        return display([(name, *at) for name, at in zip(names, places, strict=True)], size=27)
+
+    images = [torch.stack([scene(set_size) for _ in range(TRIALS)]) for set_size in SET_SIZES]
+    step_size = 2
+    steps = int(3 * DURATION.of(variant) / step_size)
+    model = SAIM(glyphs(OBJECTS), variant=variant, steps=steps, step_size=step_size)
+    return _trials(model, torch.stack(images), generator)
+
+
+def _model(variant: Variant) -> SAIM:
+    return SAIM(glyphs(OBJECTS), variant=variant)
+
+
+def _paper_images() -> Tensor:
+    return torch.stack([display(objects) for objects in PAPER_DISPLAYS.values()])
+
+
+def _trials(model: SAIM, images: Tensor, generator: torch.Generator) -> Trials:
+    result = model.infer(images.flatten(0, 1), noise=1.0, generator=generator)
+    return Trials(result.choice.view(len(images), -1), result.reaction_time.view(len(images), -1))
