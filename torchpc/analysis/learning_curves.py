@@ -12,7 +12,7 @@ MOST_PANELS = 3
 
 
 def plot_learning_curves(epochs: Sequence[Mapping[str, float]]) -> Figure | None:
-    """Plot each measure named `train_*` or `validation_*` against `epoch`; None if there is none."""
+    """Plot each measure named `train_*` or `validation_*` against `epoch`, if there is any."""
     names = (name.partition("_") for epoch in epochs for name in epoch)
     measures = {measure for split, _, measure in names if split in SPLITS}
     ordered = sorted(measures, key=lambda name: (name not in ("loss", "accuracy"), name))

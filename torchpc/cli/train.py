@@ -152,9 +152,7 @@ def _fit(trainer: lightning.Trainer, task: Task, data: Any, start: Path | None, 
         if not (trainer.interrupted or trainer.received_sigterm):
             raise
         if is_first_process():
-            print(
-                f"To continue from the last full epoch, repeat the command with out={out} resume=true"
-            )
+            print(f"To go on from the last full epoch, repeat with out={out} resume=true")
         raise KeyboardInterrupt from None
     if torch.distributed.is_available() and torch.distributed.is_initialized():
         torch.distributed.destroy_process_group()

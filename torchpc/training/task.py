@@ -47,7 +47,7 @@ class Task(LightningModule):
     def load_from_checkpoint(
         cls, checkpoint_path: str | Path, map_location: Any = "cpu", **changes: Any
     ) -> Self:  # type: ignore[override]
-        """Rebuild this class from a file. Unlike Lightning's, it imports nothing that a file names."""
+        """Rebuild this class from a file. Unlike Lightning, import nothing that the file names."""
         changes.pop("weights_only", None)  # Always so.
         checkpoint = read_checkpoint(checkpoint_path)
         if checkpoint["kind"] != cls.kind:

@@ -1,0 +1,27 @@
+# @package _global_
+model:
+  _target_: torchpc.training.Classifier.for_data
+  architecture: convnet
+  channels: [16, 32, 64]
+  activation: gelu
+
+  method: pc # pc, epc, ipc or backprop
+  output: mse # or cross_entropy
+  steps: 8
+  step_size: 0.01
+  momentum: 0.0
+  tolerance: null
+  nudging: null # positive, negative or centered
+  nudge: 0.5
+  precision: 1.0
+  learn: [] # any of precision, feedback
+  compile: false
+
+  learning_rate: 0.003
+  warmup: 0.0
+  weight_decay: 0.0
+  head: # options of the WTA head
+    threshold: 0.7
+
+trainer:
+  max_epochs: 3
