@@ -41,7 +41,9 @@ def require_positive(name: str, value: float | Tensor, *, or_zero: bool = False)
             return
         require_finite(name, value)
         value = value.detach().min().item()
-    if isinstance(value, str | None) or not 0 <= value < float("inf") or not (value or or_zero):
+    if isinstance(value, str | list | dict | None):
+        raise InputError(f"{name} must be a number, got {value!r}")
+    if not 0 <= value < float("inf") or not (value or or_zero):
         raise InputError(f"{name} must be {'zero or ' if or_zero else ''}positive, got {value!r}")
 
 

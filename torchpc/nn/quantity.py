@@ -38,7 +38,12 @@ class Quantity(nn.Module):
         sign: Sign = "positive",
     ) -> None:
         super().__init__()
-        initial = torch.as_tensor(value).detach().clone()
+        try:
+            initial = torch.as_tensor(value).detach().clone()
+        except (TypeError, ValueError, RuntimeError):
+            raise InputError(
+                f"{name} must be a number or an array of numbers, got {value!r}"
+            ) from None
         if not initial.is_floating_point():
             initial = initial.to(torch.get_default_dtype())
         self.signed = sign == "any"
