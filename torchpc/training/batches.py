@@ -59,6 +59,8 @@ class Batches:
         """The loader itself: Lightning announces each epoch by `loader.sampler.set_epoch`."""
         return self
 
+    batch_sampler = None  # Lightning reads this on any loader that has a sampler.
+
     def set_epoch(self, epoch: int) -> None:
         """Choose the epoch whose order the next pass follows."""
         self._epoch = epoch
