@@ -1,0 +1,116 @@
+"""Joint gradient descent on the energy of a stack of levels. One layer is a stack of one."""
+
+import warnings
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchpc._checks import has_values
+from torchpc.dynamics import Solution, iterate
+from torchpc.errors import InputError
+from torchpc.nn._top_down import at_least_float32, require_batch, require_state, zero_gradient
+
+if TYPE_CHECKING:
+    from torchpc.nn.predictive_coding.layer import PredictiveCoding
+
+Levels = Sequence["PredictiveCoding"]
+State = tuple[Tensor, ...]
+
+
+class Fit(NamedTuple):
+    """How well one level's state explains the level below."""
+
+    prediction: Tensor
+    error: Tensor
+    precision: Tensor
+    energy: Tensor
+
+
+def relax(
+    owner: nn.Module,
+    levels: Levels,
+    x: Tensor,
+    state: Sequence[Tensor] | None,
+    *,
+    steps: int,
+    record: bool = False,
+) -> Solution:
+    """Descend from `state`, or from a feedforward sweep, with the options of `owner`."""
+    require_batch("input", x)
+    if not x.is_floating_point():
+        raise InputError(f"input must be floating point, got {x.dtype}; convert it with .float()")
+    start = _sweep(levels, x)
+    if state is not None:
+        require_state(state, start)
+        start = tuple(map(at_least_float32, state))
+    x = at_least_float32(x)
+    with torch.no_grad():
+        before = _total_energy(levels, x, start)  # Also tries the shapes, outside any graph.
+    name = type(owner).__name__
+    solution = iterate(
+        partial(_step, tuple(levels)),
+        start,
+        x,
+        steps=steps,
+        record=record,
+        gradient=owner.gradient,
+        compile=owner.compiled,
+        name=name,
+    )
+    if has_values(x):
+        with torch.no_grad():
+            rise = _total_energy(levels, x, solution.state) - before
+        # A few unstable steps stay finite, so they would otherwise pass in silence.
+        if (rise > 1 + before.abs()).any():
+            warnings.warn(
+                f"the energy of {name} rose instead of falling; lower step_size",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+    return solution
+
+
+def fits(levels: Levels, x: Tensor, state: State) -> list[Fit]:
+    """Return each level's prediction, error, precision and energy."""
+    stack = zip(levels, (at_least_float32(x), *state), state, strict=False)
+    return [level._fit(below, r) for level, below, r in stack]
+
+
+def local_loss(
+    owner: nn.Module, levels: Levels, x: Tensor, state: Sequence[Tensor] | None, steps: int
+) -> Tensor:
+    """Relax, then return the batch-mean energy with the states held fixed."""
+    with torch.no_grad():
+        state = relax(owner, levels, x, state, steps=steps).state
+    x = x.detach()
+    # The prior has no normalizing term, so its weights would only learn to vanish.
+    stack = list(zip(levels, (at_least_float32(x), *state), state, strict=False))
+    loss = sum(level._fit(below, r, prior=False).energy for level, below, r in stack)
+    for level, below, r in stack:
+        if not level.tied:
+            loss = loss + (level._guess(below) - r).square().flatten(1).sum(1) / 2
+    return torch.as_tensor(loss).mean() + zero_gradient(owner.parameters())
+
+
+def _step(levels: Levels, t: Tensor, state: State, x: Tensor) -> State:
+    """Move every state at once: up from the error below, and toward the prediction from above."""
+    stack = zip(levels, (x, *state), state, strict=False)
+    forces, errors = zip(*(level._force(below, r) for level, below, r in stack), strict=True)
+    return tuple(
+        level._descend(state[n], forces[n] - errors[n + 1] if n + 1 < len(state) else forces[n])
+        for n, level in enumerate(levels)
+    )
+
+
+def _sweep(levels: Levels, x: Tensor) -> State:
+    state = [x]
+    for level in levels:
+        state.append(level._guess(state[-1]))
+    return tuple(state[1:])
+
+
+def _total_energy(levels: Levels, x: Tensor, state: State) -> Tensor:
+    return torch.stack([fit.energy for fit in fits(levels, x, state)]).sum(0)

@@ -1,0 +1,109 @@
+"""Predictive-coding layers that settle together, so that each level shapes the one below."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from torchpc._checks import require_choice, require_count
+from torchpc.errors import InputError
+from torchpc.nn._top_down import require_batch
+from torchpc.nn.predictive_coding._relaxation import State, fits, local_loss, relax
+from torchpc.nn.predictive_coding.layer import PredictiveCoding
+
+
+@dataclass(frozen=True)
+class HierarchyResult:
+    """What `PredictiveHierarchy.infer` returns. Tuples hold one tensor per level, lowest first.
+
+    Attributes:
+        state: The final states.
+        predictions: Each level's prediction of the one below; the first is that of the input.
+        errors: What each of those predictions leaves unexplained.
+        precisions: The precisions of those errors.
+        energy: (batch, levels).
+        trace: With `record=True`, (batch, steps + 1, ...) per level.
+    """
+
+    state: State
+    predictions: State
+    errors: State
+    precisions: State
+    energy: Tensor
+    trace: State | None
+
+
+class PredictiveHierarchy(nn.Module):
+    """Rao and Ballard's (1999) generative hierarchy, with the data r_0 = x at the bottom.
+
+    All states descend at once on the sum of the levels' energies. With the weighted errors
+    e_n = p_n (r_(n-1) - g_n(r_n)), and without attention or sparsity, that is
+
+        r_n <- r_n + step_size_n (g_n'(r_n)^T e_n - e_(n+1) - decay_n r_n)
+
+    The term e_(n+1) pulls each level toward the prediction from above. The same layers in an
+    `nn.Sequential` settle one after another and lack it.
+
+    Args:
+        levels: `PredictiveCoding` layers, lowest first. Each keeps its step size, precision and
+            priors, while the three options below replace its own.
+        steps: The number of joint steps after a feedforward sweep.
+        gradient: "unroll", or "checkpoint" to save memory when training through many steps.
+        compile: Whether to fuse the steps with `torch.compile`.
+    """
+
+    def __init__(
+        self,
+        levels: Iterable[PredictiveCoding],
+        *,
+        steps: int = 20,
+        gradient: Literal["unroll", "checkpoint"] = "unroll",
+        compile: bool = False,
+    ) -> None:
+        super().__init__()
+        levels = list(levels)
+        if not levels or not all(isinstance(level, PredictiveCoding) for level in levels):
+            kinds = [type(level).__name__ for level in levels]
+            raise InputError(f"levels must be one or more PredictiveCoding layers, got {kinds}")
+        require_count("steps", steps, least=0)
+        require_choice("gradient", gradient, ("unroll", "checkpoint"))
+        self.levels: Any = nn.ModuleList(levels)
+        self.steps, self.gradient, self.compiled = steps, gradient, compile
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Return the top state after `steps` steps. Gradients flow through all of them."""
+        return relax(self, self.levels, x, None, steps=self.steps).state[-1].to(x.dtype)
+
+    def infer(
+        self,
+        x: Tensor,
+        *,
+        steps: int | None = None,
+        state: Sequence[Tensor] | None = None,
+        record: bool = False,
+    ) -> HierarchyResult:
+        """Return every level's state and read-outs. See `PredictiveCoding.infer`."""
+        steps = self.steps if steps is None else steps
+        solution = relax(self, self.levels, x, state, steps=steps, record=record)
+        predictions, errors, precisions, energy = zip(
+            *fits(self.levels, x, solution.state), strict=True
+        )
+        return HierarchyResult(
+            solution.state, predictions, errors, precisions, torch.stack(energy, 1), solution.trace
+        )
+
+    def loss(self, x: Tensor, *, state: Sequence[Tensor] | None = None) -> Tensor:
+        """Relax jointly, then return the sum of the levels' `PredictiveCoding.loss` terms."""
+        return local_loss(self, self.levels, x, state, self.steps)
+
+    def generate(self, top: Tensor) -> Tensor:
+        """Return the input that a top state (batch, ...) predicts, through every level's g.
+
+        A strided convolution gives the smallest of the sizes that it could have come from.
+        """
+        require_batch("top", top)
+        for level in reversed(self.levels):
+            top = level._predict((), top)
+        return top
