@@ -1,6 +1,8 @@
 """What a table's cell means: missing, or a number in one of the ways that people write them."""
 
 import re
+import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -11,8 +13,8 @@ _WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "+inf": np.inf, "-inf": -np.
 _WORDS |= {"infinity": np.inf, "-infinity": -np.inf}
 _SPELLING = str.maketrans(
     {"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{RIGHT SINGLE QUOTATION MARK}": "'"}
-    | dict.fromkeys("\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}", " ")
 )
+SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A|#{3,}")
 _OTHER_MARK = {".": ",", ",": "."}
 _NUMBERS = {
     mark: re.compile(
@@ -40,8 +42,11 @@ def parse(cell: str, decimal: str) -> float | None:
     """The cell's value with that decimal mark: NaN if it is missing, None if it is no number."""
     if is_missing(cell):
         return np.nan
-    cell = cell.translate(_SPELLING).removeprefix("'")  # A spreadsheet's mark for "keep as text".
-    match = _NUMBERS[decimal].fullmatch(cell)
+    if not cell.isascii() and "No" not in map(
+        unicodedata.category, cell
+    ):  # Ten squared is not 102.
+        cell = unicodedata.normalize("NFKC", cell).translate(_SPELLING)
+    match = _NUMBERS[decimal].fullmatch(cell.removeprefix("'"))  # A spreadsheet's mark for text.
     if match is None:
         return _WORDS.get(cell.lower())
     whole = match["whole"].replace(match["gap"] or " ", "")
@@ -68,6 +73,20 @@ def is_number(cell: str) -> bool:
 def is_text(cell: str) -> bool:
     """Whether the cell is neither missing nor a number."""
     return not is_missing(cell) and not is_number(cell)
+
+
+def mostly_numbers(cells: Sequence[str]) -> bool:
+    """Whether the cells are meant as numbers: any texts are a minority, and look like slips.
+
+    A word that recurs, such as "catch" among stimulus strengths, is no slip but a category.
+    """
+    counts = Counter(cells)
+    numbers = sum(count for cell, count in counts.items() if is_number(cell))
+    texts = {cell: count for cell, count in counts.items() if is_text(cell)}
+    return numbers > sum(texts.values()) and all(
+        count == 1 or SPREADSHEET_ERROR.fullmatch(cell) or re.search(r"\d", cell)
+        for cell, count in texts.items()
+    )
 
 
 def proven_mark(cells: Iterable[str]) -> str | None:

@@ -9,8 +9,8 @@ import warnings
 import zipfile
 import zlib
 from collections import Counter
-from collections.abc import Iterator
-from itertools import islice
+from collections.abc import Iterable, Iterator
+from itertools import groupby, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -33,7 +33,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\x1a]")
+_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\x1a\0]")
 _LINE_END = re.compile(r"\r*\n|\r")
 
 
@@ -75,6 +75,8 @@ def read_sheet(
         raise InputError(
             f"delimiter must be one character, or comma, semicolon, tab or space; got {delimiter!r}"
         )
+    if delimiter not in text:  # How pandas writes a missing value in a table of one column.
+        text = re.sub(r'(?m)^""$', "NaN", text)
     return Sheet(str(path), list(_split(path, text, delimiter)), delimiter)
 
 
@@ -114,11 +116,16 @@ def _decode(path: Path, content: bytes, encoding: str | None) -> str:
         line = len(_LINE_END.findall(before)) + 1
         if stated:
             raise InputError(f"{path}, line {line}: the text is not valid {stated}") from error
+        if not before.isascii() or re.search(rb"\xc3[\x80-\xbf]\w", content):
+            raise InputError(
+                f"{path}, line {line}: the file mixes UTF-8 with another encoding; "
+                "save it again as UTF-8, or set encoding"
+            ) from error
         text = content.decode("cp1252", errors="replace")
-    if re.search(r"[\x00-\x08\x0e-\x19]", text):
+    if re.search(r"[\x01-\x08\x0e-\x19]", text):
         raise InputError(f"{path} is not a text table or an .xlsx workbook; save it as CSV")
     if line:
-        word = re.search(r"\w*[^\x00-\x7f]\w*", text[len(before) :])
+        word = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text)
         warnings.warn(
             f"{path}, line {line}: not UTF-8, so read as Windows-1252 "
             f"({word[0] if word else ''!r}); if that looks wrong, set encoding, such as cp1251",
@@ -127,11 +134,14 @@ def _decode(path: Path, content: bytes, encoding: str | None) -> str:
     return text
 
 
-def _split(path: Path, text: str, delimiter: str) -> Iterator[Row]:
-    lines: Any = io.StringIO(text)
+def _reader(lines: Iterable[str], delimiter: str) -> Any:
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _split(path: Path, text: str, delimiter: str) -> Iterator[Row]:
+    reader = _reader(io.StringIO(text), delimiter)
     line = 1
     try:
         for cells in reader:
@@ -155,34 +165,29 @@ def _swallows_rows(cells: list[str], delimiter: str) -> bool:
 
 
 def _find_delimiter(path: Path, text: str) -> str:
-    """The delimiter that gives the most even rows and the most numbers."""
-    end = text.find("\n", 2**18)
-    start = text if end < 0 else text[:end]
-    lines = [line.strip() for line in start.split("\n") if line.strip()]
-    lines = [line for line in lines if not line.startswith("#")][:SAMPLE]
-    if len(lines) > 1 and _is_one_column_with_commas(path, lines):
+    """The delimiter that gives the longest run of equally wide rows, with numbers if any does."""
+    end = text.find("\n", 2**20)
+    lines = (text if end < 0 else text[:end]).split("\n")
+    lines = [line for line in lines if line.strip() and not line.startswith("# ")][:SAMPLE]
+    if len(lines) > 1 and _is_one_column_with_commas(path, [line.strip() for line in lines]):
         return ";"
-    best, best_score = ",", 0.0
+    best, best_score = ",", (0, False)
     for delimiter in _DELIMITERS:
-        trimmed = lines if delimiter == " " else start.split("\n")
-        reader = csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True)
         try:
-            rows = [row for row in islice(reader, SAMPLE) if any(row) and row[0][:1] != "#"]
+            rows = [row for row in _reader(lines, delimiter) if any(row)]
         except csv.Error:
             continue
         widths = Counter(map(len, rows[len(rows) // 2 :]))
         width = max(widths, key=lambda width: (widths[width], width), default=1)
         if width == 1:
             continue
-        even = [row for row in rows if len(row) == width]
-        cells = [cell.strip() for row in even for cell in row[:50]]
-        numbers = sum(map(is_number, cells)) / len(cells)
-        score = len(even) / len(rows) + numbers
-        # Spaces also part the words of a text, and the thousands of a number.
-        if delimiter == " " and (not numbers or best_score):
+        run = max((list(run) for size, run in groupby(rows, len) if size == width), key=len)
+        numbers = any(is_number(cell.strip()) for row in run for cell in row)
+        # Blanks also part words and thousands, so they count only when nothing else fits.
+        if delimiter == " " and (not numbers or best_score[0] > 1):
             continue
-        if score > best_score:
-            best, best_score = delimiter, score
+        if (len(run), numbers) > best_score:
+            best, best_score = delimiter, (len(run), numbers)
     return best
 
 

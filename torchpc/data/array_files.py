@@ -5,7 +5,6 @@ import math
 import re
 import struct
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -59,7 +58,7 @@ def _reading(path: Path) -> Iterator[None]:
         raise
     except OSError as error:
         raise unreadable(path, error) from error
-    except (ValueError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+    except Exception as error:  # NumPy, ZIP and gzip raise many types for a damaged file.
         raise InputError(f"{path} is damaged, cut short or of another format ({error})") from error
 
 

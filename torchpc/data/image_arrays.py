@@ -103,6 +103,8 @@ def white_of(array: np.ndarray, source: str) -> float | None:
         index = next(index for index, image in enumerate(array) if not np.isfinite(image).all())
         kind = "NaN" if np.isnan(array[index]).any() else "an infinite value"
         raise InputError(f"{source} contains {kind} in image {index}; remove or replace it")
+    if max(-low, high) > float(np.finfo(np.float32).max):
+        raise InputError(f"{source} has values too large for float32; scale them down")
     if low < 0 or high <= 2 or high > 65535:
         return 1.0
     return 255.0 if high < 256 else 65535.0

@@ -151,7 +151,8 @@ def picture_pixels(image: Image.Image, shape: Sequence[int], source: str) -> Ten
 def _opened(path: Path) -> Iterator[Image.Image]:
     """Open an image, naming the file in whatever goes wrong while it is in use."""
     try:
-        with Image.open(path, formats=_OPENERS) as image:
+        # Given a name instead of a file, Pillow maps a rotated TIFF with its sides swapped.
+        with path.open("rb") as file, Image.open(file, formats=_OPENERS) as image:
             yield image
     except InputError:
         raise

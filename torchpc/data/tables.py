@@ -3,6 +3,7 @@
 import os
 import re
 import unicodedata
+from collections.abc import Collection
 from functools import cached_property
 from itertools import chain
 
@@ -11,7 +12,7 @@ import numpy as np
 from torchpc._checks import require_choice
 from torchpc.data import _cells
 from torchpc.data._paths import existing
-from torchpc.data._table_files import read_sheet
+from torchpc.data._table_files import SAMPLE, read_sheet
 from torchpc.data._table_layout import Layout, find_layout
 from torchpc.errors import InputError
 
@@ -68,7 +69,8 @@ class Table:
         self.source = source
         self.columns = [unicodedata.normalize("NFC", name) for name in layout.names]
         self.lines = layout.lines
-        self.has_header = layout.has_header
+        self.has_header = layout.header_line is not None
+        self._header_line = layout.header_line
         self._cells = layout.columns
         self._delimiter = delimiter
         self._decimal = decimal
@@ -95,19 +97,29 @@ class Table:
         return [unicodedata.normalize("NFC", cell) for cell in self._cells[self._place(name)]]
 
     def is_numeric(self, name: str) -> bool:
-        """Whether a column holds numbers and, apart from missing cells, nothing else."""
+        """Whether a column is one of numbers.
+
+        A stray text such as #DIV/0! does not make it a column of labels, which a caller might pass
+        over in silence: it is still numeric, and `numbers` names the line.
+        """
         cells = self._cells[self._place(name)]
         if any(_cells.parse_plain(cells, mark) is not None for mark in ".,"):
             return any(cells)
-        return not any(map(_cells.is_text, cells)) and any(map(_cells.is_number, cells))
+        return _cells.mostly_numbers(cells)
 
-    def numbers(self, name: str) -> np.ndarray:
+    def numbers(self, name: str, *, missing: Collection[str] = ()) -> np.ndarray:
         """A column as float64, with NaN for missing cells. 5% is 0.05, and TRUE is 1.
+
+        Args:
+            name: The column.
+            missing: Further words that mean no value, in lower case, such as "timeout".
 
         Raises:
             InputError: A cell is not a number, or could be either of two.
         """
         cells = self._cells[self._place(name)]
+        if missing:
+            cells = tuple("" if cell.lower() in missing else cell for cell in cells)
         mark = self._decimal_mark(name, cells)
         values = _cells.parse_plain(cells, mark)
         if values is not None:
@@ -137,15 +149,15 @@ class Table:
         if places:
             raise InputError(f"{self.source} has {len(places)} columns named {name!r}; rename one")
         listed = ", ".join(self.columns[:30]) + (", ..." if len(self.columns) > 30 else "")
-        known = f"its columns are {listed}"
+        header = f"the header on line {self._header_line} names"
         if not self.has_header:
-            known = f"no header was found, so {known}"
-        raise InputError(f"{self.source} has no column {name!r}; {known}")
+            header = "no header was found, so the columns are"
+        raise InputError(f"{self.source} has no column {name!r}; {header} {listed}")
 
     @cached_property
     def _marks_in_use(self) -> set[str]:
         """The decimal marks that the numeric columns prove."""
-        numeric = (cells for cells in self._cells if not any(map(_cells.is_text, cells[:200])))
+        numeric = (cells for cells in self._cells if _cells.mostly_numbers(cells[:SAMPLE]))
         return set(chain.from_iterable(_cells.proven_mark(cells) or "" for cells in numeric))
 
     def _decimal_mark(self, name: str, cells: tuple[str, ...]) -> str:
