@@ -2,12 +2,16 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
 from torchpc.dynamics import FusionWarning, fuse
+from torchpc.dynamics.blocks import _any_batch
+from torchpc.dynamics.trees import map_tensors
 from torchpc.errors import InputError
 from torchpc.nn.pc_network import learning
 from torchpc.nn.pc_network.ends import blame_block, clamp_ends
@@ -23,6 +27,9 @@ if TYPE_CHECKING:
 NUDGE_SIGNS = {None: (), "positive": (1,), "negative": (-1,), "centered": (1, -1)}
 # Compile time grows with blocks times steps; longer relaxations are fused a few steps at a time.
 LONGEST_UNROLLED = 128
+_OUTPUTS: WeakKeyDictionary[object, dict[object, tuple[torch.Size, torch.dtype]]] = (
+    WeakKeyDictionary()
+)
 
 
 class Batch:
@@ -47,26 +54,21 @@ class Batch:
         self._read_precisions()
         with torch.no_grad():
             self.input = x.detach()
-            self.passes = self._forward()
-            prediction = self.passes[-1].output
+            prediction = self._like_prediction() if self.fused else self.passes[-1].output
             target = y.detach() if isinstance(y, Tensor) else y
             self.clamp = clamp_ends(x, target, prediction, net.output, free_input, free_target)
+        if self.fused:
+            self.input, self.clamp = map_tensors(_any_batch, (self.input, self.clamp))
 
     def loss(self) -> Tensor:
         """The loss after a fixed number of steps."""
-        if self.fused and self.net.steps * len(self.passes) > LONGEST_UNROLLED:
+        if self.fused and self.net.steps * len(self.plan.rules) > LONGEST_UNROLLED:
             return self.loss_to_tolerance()
-        run = self._kernel(learning.swept_lesson)
-        wanted = self._wanted()
+        run, wanted = self._kernel(learning.swept_lesson), self._wanted()
+        passes = None if self.fused else self.passes
         with torch.no_grad():
             lesson, before = run(
-                self.energy,
-                self.descent,
-                self.input,
-                None if self.fused else self.passes,
-                self.clamp,
-                self.nudges,
-                wanted,
+                self.energy, self.descent, self.input, passes, self.clamp, self.nudges, wanted
             )
         return self._tie(lesson, before, self.net.steps)
 
@@ -114,10 +116,13 @@ class Batch:
         values = [precision.detach() for precision in self.precisions]
         self.energy = Energy(self.plan.rules, net.output, values or None, net.method == "epc")
         # The stiffest error sets the pace, so a step that is stable at precision 1 stays stable.
-        largest = torch.stack([value.max() for value in values]).max() if values else 1
-        self.descent = Descent(net.steps, net.step_size / largest, net.momentum)
+        pace = 1 / torch.stack([value.max() for value in values]).max() if values else None
+        self.descent = Descent(net.steps, net.step_size, net.momentum, pace)
 
-    def _forward(self) -> list[Pass]:
+    @cached_property
+    @torch.no_grad()
+    def passes(self) -> list[Pass]:
+        """The forward pass. A fused training step makes its own instead."""
         passes, x = [], self.input
         for index in range(len(self.plan.rules)):
             try:
@@ -128,6 +133,18 @@ class Batch:
             if self.precisions:
                 _require_fit(index, self.precisions[index].shape, x.shape[1:])
         return passes
+
+    def _like_prediction(self) -> Tensor:
+        """A tensor of the output's shape and type, without a forward pass if one has shown them."""
+        x, seen = self.input, _OUTPUTS.setdefault(self.net, {})
+        key = x.shape[1:], x.dtype, *[(p.shape, p.dtype) for p in self.plan.parameters]
+        if key not in seen:
+            output = self.passes[-1].output
+            if output.shape[:1] != x.shape[:1]:
+                return output
+            seen[key] = output.shape[1:], output.dtype
+        shape, dtype = seen[key]
+        return x.new_empty((len(x), *shape), dtype=dtype)
 
     def _relax(
         self, clamp: Clamp, steps: int, state: PCState | None = None, record: bool = False
@@ -164,7 +181,9 @@ class Batch:
         return PCState((x, *state.variables[1:]), velocities)
 
     def _kernel(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        return fuse(function, "PCNetwork") if self.fused else function
+        return (
+            fuse(function, "PCNetwork", cpp_wrapper=self.input.is_cpu) if self.fused else function
+        )
 
     def _starting_energy(self) -> Tensor:
         return learning.starting_energy(self.energy, self.passes[-1].output, self.clamp)

@@ -90,7 +90,12 @@ def _reshape(layer: nn.Flatten | nn.Unflatten, x: Tensor) -> Pass:
 
 
 def _tanh(layer: nn.Tanh, x: Tensor) -> Pass:
-    y = x.tanh()
+    if x.is_cpu and x.dtype == torch.float32:
+        # torch's CPU tanh can take as long as the matrix product before it; this is within 2e-7.
+        y = (x + x).sigmoid_()
+        y = y.add_(y).sub_(1)
+    else:
+        y = x.tanh()
     return Pass(y, lambda delta: aten.tanh_backward.default(delta, y))
 
 
@@ -160,7 +165,7 @@ WEIGHTLESS: dict[type[nn.Module], Callable[[Any, Tensor], Pass]] = {
 
 def chain(rules: Sequence[Rule], x: Tensor) -> Pass:
     """The rule for layers in sequence."""
-    passes = []
+    passes: list[Pass] = []
     for rule in rules:
         passes.append(rule(x))
         x = passes[-1].output

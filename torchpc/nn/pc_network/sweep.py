@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchpc.dynamics.steppers import move
 from torchpc.nn.pc_network.energy import Activity, Clamp, Energy
 from torchpc.nn.pc_network.explicit import Pass
 
@@ -16,8 +17,9 @@ class Descent(NamedTuple):
     """Gradient descent with momentum: v <- momentum v - dE/dz, then z <- z + step_size v."""
 
     steps: int
-    step_size: float | Tensor
+    step_size: float
     momentum: float
+    pace: Tensor | None = None  # A factor on the step size that may be learned.
 
     def step(
         self, variables: Sequence[Tensor], velocities: Sequence[Tensor], forces: Sequence[Tensor]
@@ -26,10 +28,11 @@ class Descent(NamedTuple):
         moves = list(forces)
         if self.momentum:
             for back in range(1, len(velocities) + 1):
-                moves[-back] = moves[-back] + self.momentum * velocities[-back]
+                moves[-back] = move(moves[-back], velocities[-back], self.momentum)
         moved = list(variables)
         for back in range(1, len(moves) + 1):
-            moved[-back] = moved[-back] + self.step_size * moves[-back]
+            rate = moves[-back] if self.pace is None else moves[-back] * self.pace
+            moved[-back] = move(moved[-back], rate, self.step_size)
         return moved, moves
 
 
