@@ -1,0 +1,75 @@
+"""Local linearization (Ozaki 1992): the exact step of a flow's tangent, stable however stiff."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+from torch.utils._pytree import tree_flatten, tree_unflatten
+
+
+def linear_response(jacobian: Tensor, forcing: Tensor, step_size: float = 1.0) -> Tensor:
+    """Solve a linear system driven by a polynomial in time, from rest, over one step:
+
+        dz/dt = A z + sum_j b_j t^j / j!,    z(0) = 0
+
+    The powers of t obey a linear system of their own, so the answer is one column of the
+    exponential of A bordered by the b_j. Nothing is inverted, and A may be singular.
+
+    Args:
+        jacobian: A, shape (..., size, size).
+        forcing: The columns b_0, b_1, ..., shape (..., size, terms).
+        step_size: The length of the step.
+
+    Returns:
+        z(step_size), shape (..., size).
+    """
+    size, terms = forcing.shape[-2:]
+    powers = pad(torch.diag(forcing.new_ones(terms - 1), -1), (size, 0))
+    top = torch.cat([jacobian, forcing], -1)
+    bordered = torch.cat([top, powers.expand(*top.shape[:-2], -1, -1)], -2)
+    return torch.linalg.matrix_exp(bordered * step_size)[..., :size, size]
+
+
+class LocalLinearization:
+    """A stepper for stiff flows. With A the Jacobian of the flow F, it solves
+
+        dz/dt = F + A z + t dF/dt
+
+    exactly over each step. It is exact for linear flows and of second order otherwise. A step
+    costs one Jacobian and one matrix exponential per sample, so it suits states of up to a few
+    hundred numbers. Samples must not interact.
+    """
+
+    order = 2
+
+    def step(
+        self, flow: Callable[[Tensor, Any], Any], t: Tensor, state: Any, step_size: float
+    ) -> Any:
+        """Advance `state`, a batch-first tensor or tuple of them, from `t` to `t + step_size`."""
+        parts, structure = tree_flatten(state)
+        sizes = [part[0].numel() for part in parts]
+
+        def pack(tensors: list[Tensor]) -> Tensor:
+            return torch.cat([part.reshape(len(part), -1) for part in tensors], 1)
+
+        def unpack(packed: Tensor) -> Any:
+            pieces = zip(packed.split(sizes, 1), parts, strict=True)
+            return tree_unflatten([piece.reshape(part.shape) for piece, part in pieces], structure)
+
+        def velocity(time: Tensor, packed: Tensor) -> Tensor:
+            return pack(tree_flatten(flow(time, unpack(packed)))[0])
+
+        start = pack(parts)
+
+        def total(packed: Tensor) -> tuple[Tensor, Tensor]:
+            rate = velocity(t, packed)
+            return rate.sum(0), rate
+
+        # Samples do not interact, so the Jacobian of their sum holds each one's own.
+        jacobian, rate = torch.func.jacrev(total, has_aux=True)(start)
+        # A secant, because a sampled input has a kink at t.
+        drift = (velocity(t + step_size / 2, start) - rate) / (step_size / 2)
+        forcing = torch.stack([rate, drift], -1)
+        return unpack(start + linear_response(jacobian.transpose(0, 1), forcing, step_size))

@@ -1,0 +1,127 @@
+"""Generalized coordinates: a signal at one instant, with its derivatives. Time is in bins."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchpc._checks import all_finite, has_values
+
+
+def derivative_precision(order: int, smoothness: float) -> np.ndarray:
+    """Return inv(V), the precision among derivatives 0..order of smooth noise of unit variance:
+
+    V[i, j] = (-1)^i rho^(i+j)(0),    rho(h) = exp(-h^2 / (4 s^2))
+    """
+    # V is the covariance at s^2 = 1/2, whose entries are integers, scaled on both sides.
+    unit = np.zeros((order + 1, order + 1))
+    for i, j in np.ndindex(*unit.shape):
+        if (i + j) % 2 == 0:
+            unit[i, j] = (-1) ** (i + (i + j) // 2) * math.prod(range(1, i + j, 2))
+    scale = (math.sqrt(2) * smoothness) ** np.arange(order + 1)
+    return np.linalg.inv(unit) * np.outer(scale, scale)
+
+
+def look_ahead(order: int) -> int:
+    """Return how many later samples the window of a bin can reach."""
+    return (order + 1) // 2
+
+
+def windows(samples: Tensor, bins: range, first: int, order: int) -> tuple[Tensor, Tensor]:
+    """Gather the order + 1 samples around each bin, with the matrix that makes them derivatives.
+
+    The matrix inverts the Taylor series y(k) = sum_m y^(m)(t) (k - t)^m / m!. Beyond the ends of
+    the record, the nearest sample stands in.
+
+    Args:
+        samples: (batch, time, channels), whose first row is bin `first` of the record.
+        bins: The bins to embed, counted from 0.
+        first: See `samples`.
+        order: The highest derivative.
+
+    Returns:
+        Windows (batch, bins, channels, order + 1) and matrices (bins, order + 1, order + 1).
+    """
+    t = torch.arange(bins.start, bins.stop, device=samples.device)[:, None]
+    m = torch.arange(order + 1, device=samples.device)
+    # Rounding toward zero moves the first windows of an odd order one sample later.
+    late = (2 * t < order) * (order % 2)
+    k = t - look_ahead(order) + late + m
+    gathered = samples[:, (k - first).clamp(0, samples.shape[1] - 1)].transpose(-1, -2)
+    powers = np.arange(order + 1)
+    lags = powers - look_ahead(order) + np.arange(2.0)[:, None]
+    taylor = lags[..., None] ** powers / [math.factorial(power) for power in powers]
+    return gathered, samples.new_tensor(np.linalg.inv(taylor))[late[:, 0]]
+
+
+class Evidence(NamedTuple):
+    """What the filter is given at each bin. Leading axes are (batch, time), or (batch,) at a bin.
+
+    Attributes:
+        given: The generalized data and prior mean, (..., channels, order + 1), as they enter
+            the errors.
+        unseen: None without missing samples. Otherwise the projection, (..., data channels,
+            order + 1, order + 1), onto the part of an error that missing samples account for.
+        unseen_next: The same for this window as seen from the next bin.
+        missing: The number of missing samples in each window, (..., data channels).
+        log_volume: The log-determinant of the precision of those samples, (..., data channels).
+    """
+
+    given: Tensor
+    unseen: Tensor | None = None
+    unseen_next: Tensor | None = None
+    missing: Tensor | None = None
+    log_volume: Tensor | None = None
+
+
+def embed_data(samples: Tensor, bins: range, first: int, precision: Tensor) -> Evidence:
+    """Embed data in which NaN marks a missing sample, and integrate those samples out.
+
+    With R the precision among derivatives and E the columns of the embedding that multiply
+    missing samples, their most likely values cancel the part Q e of an error e:
+
+        Q = E inv(E' R E) E' R
+
+    The embedding bridges gaps with a straight line. At the bin itself, Q removes that guess.
+    """
+    order = len(precision) - 1
+    window, embedding = windows(samples, bins, first, order)
+    if has_values(samples) and all_finite(window):
+        return Evidence(torch.einsum("tij,btcj->btci", embedding, window))
+    absent = window.isnan().to(samples.dtype)
+
+    def integrate_out(embedding: Tensor) -> tuple[Tensor, Tensor]:
+        columns = embedding[:, None] * absent[..., None, :]
+        # Ones on the diagonal of the samples that are present leave those out of the solution.
+        gram = columns.mT @ precision @ columns + torch.diag_embed(1 - absent)
+        unseen = columns @ torch.linalg.solve_ex(gram, columns.mT @ precision).result
+        return unseen, torch.linalg.slogdet(gram).logabsdet
+
+    unseen, log_volume = integrate_out(embedding)
+    one_bin_on = torch.linalg.matrix_exp(torch.diag(precision.new_ones(order), 1))
+    given = torch.einsum("tij,btcj->btci", embedding, _bridge(window))
+    return Evidence(
+        given, unseen, integrate_out(one_bin_on @ embedding)[0], absent.sum(-1), log_volume
+    )
+
+
+def _bridge(window: Tensor) -> Tensor:
+    """Replace NaN along the last axis by a line between its neighbors, level at the ends."""
+    size, absent = window.shape[-1], window.isnan()
+    index = torch.arange(size, device=window.device)
+    before = torch.where(absent, -1, index).cummax(-1).values
+    after = torch.where(absent, size, index).flip(-1).cummin(-1).values.flip(-1)
+    before = torch.where(before < 0, after, before).clamp(max=size - 1)
+    after = torch.where(after == size, before, after)
+    known = window.nan_to_num(0.0)
+    weight = (index - before).to(window.dtype) / (after - before).clamp(min=1)
+    return torch.lerp(known.gather(-1, before), known.gather(-1, after), weight)
+
+
+def embed_prior(samples: Tensor, bins: range, first: int, cause_order: int, order: int) -> Tensor:
+    """Embed the prior mean of the top cause to `cause_order`; its higher derivatives are zero."""
+    window, embedding = windows(samples, bins, first, cause_order)
+    return pad(torch.einsum("tij,btcj->btci", embedding, window), (0, order - cause_order))

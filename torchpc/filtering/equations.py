@@ -1,0 +1,250 @@
+"""The equations of generalized filtering at one bin, for a batch of bins or records.
+
+Symbols: u holds the generalized states and causes, D shifts each derivative down one order,
+e are the generalized errors, J = de/du, P is their precision, and K is the rate.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchpc.dynamics.local_linearization import linear_response
+from torchpc.filtering.coordinates import Evidence, derivative_precision
+from torchpc.filtering.hierarchy import Hierarchy
+
+# Keeps the curvature invertible where nothing informs a variable; its variance is then vast.
+_LEAST_PRECISION = math.exp(-32)
+
+# (one sample's variables, its parameters) -> its channels and their log-precisions, (2, channels)
+Parameterized = Callable[[Tensor, Tensor], Tensor]
+
+
+class Errors(NamedTuple):
+    """The errors at one bin, and the model's tangent there. Every tensor starts with the batch.
+
+    Attributes:
+        value: e, (channels, order + 1).
+        jacobian: J, (channels, order + 1, coordinates).
+        log_precision: p, (channels,).
+        log_precision_slope: dp/du at order 0, (channels, variables); empty if p is constant.
+        prediction: The channels at order 0, (channels,).
+    """
+
+    value: Tensor
+    jacobian: Tensor
+    log_precision: Tensor
+    log_precision_slope: Tensor
+    prediction: Tensor
+
+    def moved(self, step: Tensor) -> "Errors":
+        """Return the errors along the tangent, at u + step."""
+        change = self.jacobian.flatten(1, 2) @ step[..., None]
+        return self._replace(value=self.value + change.view_as(self.value))
+
+
+class Equations:
+    """A hierarchy in generalized coordinates. Built afresh for each call, so nothing goes stale.
+
+    The coordinates of u run from the highest derivative to order 0, which therefore comes last.
+    """
+
+    def __init__(
+        self,
+        hierarchy: Hierarchy,
+        *,
+        order: int,
+        cause_order: int,
+        smoothness: float,
+        rate: float,
+        shrinkage: float,
+        shrinkage_smoothness: float,
+    ) -> None:
+        self.hierarchy, self.order, self.cause_order, self.rate = (
+            hierarchy,
+            order,
+            cause_order,
+            rate,
+        )
+        self.parameterized: Parameterized | None = None
+        data, states = hierarchy.data_size, sum(hierarchy.state_sizes)
+        self.variables = len(hierarchy.start)
+        causes = self.variables - states
+        degree, variable = np.array(
+            [
+                (j, i)
+                for j in range(order, -1, -1)
+                for i in range(self.variables if j <= cause_order else states)
+            ]
+        ).T
+        self.coordinates = len(degree)
+        of_degree = degree == np.arange(order + 1)[:, None]
+        # place[i, j] picks derivative j of variable i out of u.
+        place = (variable == np.arange(self.variables)[:, None, None]) & of_degree
+        ahead = np.pad(place[:, 1:], ((0, 0), (0, 1), (0, 0)))
+        # What each channel predicts: the data (not part of u), the causes, the states' motion.
+        target = np.concatenate(
+            [np.zeros((data, *place.shape[1:])), place[states:], ahead[:states]]
+        )
+        kept = np.ones(target.shape[:2])
+        kept[data + causes :, order] = 0  # The motion of the highest derivative is not represented.
+
+        precision = derivative_precision(order, smoothness)
+        shrinking = derivative_precision(order, shrinkage_smoothness) * shrinkage
+        prior = np.einsum(
+            "ijn,jk,ikm->nm", place[:states], shrinking, place[:states], optimize=True
+        )
+        # Where no states lie above a cause, its errors end at cause_order like the cause itself.
+        orders = [order if size else cause_order for size in [*hierarchy.state_sizes[1:], 0]]
+        counts = 1 + np.repeat([order, *orders, order - 1], [data, *hierarchy.cause_sizes, states])
+        volumes = [np.linalg.slogdet(precision[:count, :count])[1] for count in counts]
+
+        tensor = hierarchy.start.detach().new_tensor
+        self.place, self.target, self.kept = tensor(place), tensor(target), tensor(kept)
+        self.of_degree, self.variable = tensor(of_degree), tensor(variable).long()
+        self.shift = tensor(ahead[variable, degree])
+        self.precision, self.shrinkage = tensor(precision), tensor(prior)
+        self.precision_root = tensor(np.linalg.cholesky(precision).T.copy())
+        self.counts, self.log_volumes = tensor(counts), tensor(volumes)
+        self.fixed_log_precision = hierarchy.log_precisions(hierarchy.start)
+
+    def initial_mean(self, batch_size: int) -> Tensor:
+        """Return u at the first bin, where every derivative is zero."""
+        start = pad(self.hierarchy.start, (self.coordinates - self.variables, 0))
+        return start.expand(batch_size, -1)
+
+    def generalized(self, u: Tensor) -> Tensor:
+        """Arrange u as (..., variables, order + 1)."""
+        return (u @ self.place.flatten(0, 1).T).unflatten(-1, self.place.shape[:2])
+
+    def errors(self, u: Tensor, evidence: Evidence, parameters: Tensor | None = None) -> Errors:
+        """Compare what the levels predict with what they receive, at every order m:
+
+            output error   e^(m) = [y; v]^(m) - [g; c]^(m)
+            motion error   e^(m) = x^(m+1) - f^(m),  and 0 at the highest order
+
+        Order 0 uses f and g; above it, f^(m) = f_x x^(m) + f_v v^(m), and likewise g.
+        """
+        prediction, slope, log_precision, log_precision_slope = self._tangent(
+            u[:, -self.variables :], parameters
+        )
+        predicted = torch.cat([prediction[..., None], slope @ self.generalized(u)[..., 1:]], -1)
+        received = (u @ self.target.flatten(0, 1).T).view_as(predicted) + evidence.given
+        value = (received - predicted) * self.kept
+        along = slope.index_select(-1, self.variable)[:, :, None]
+        jacobian = torch.addcmul(self.target, along, self.of_degree, value=-1)
+        return Errors(value, jacobian, log_precision, log_precision_slope, prediction)
+
+    def seen(self, errors: Errors, evidence: Evidence) -> Errors:
+        """Remove from e and J whatever missing samples can account for."""
+        if evidence.unseen is None:
+            return errors
+        data = self.hierarchy.data_size
+
+        def project(columns: Tensor) -> Tensor:
+            rows = columns[:, :data]
+            return torch.cat([rows - evidence.unseen @ rows, columns[:, data:]], 1)
+
+        value = project(errors.value[..., None])[..., 0]
+        return errors._replace(value=value, jacobian=project(errors.jacobian))
+
+    def observed_counts(self, evidence: Evidence) -> Tensor:
+        """Return the number of independent errors in each channel."""
+        if evidence.missing is None:
+            return self.counts
+        return self.counts - pad(evidence.missing, (0, len(self.counts) - self.hierarchy.data_size))
+
+    def weigh(self, columns: Tensor, log_precision: Tensor) -> Tensor:
+        """Multiply (batch, channels, order + 1, any) by P = inv(V) kron diag(exp(p))."""
+        return (log_precision.exp()[..., None, None] * self.precision) @ columns
+
+    def energies(self, errors: Errors) -> Tensor:
+        """Return e' P e for each channel."""
+        return errors.log_precision.exp() * ((errors.value @ self.precision) * errors.value).sum(-1)
+
+    def curvature(self, errors: Errors) -> tuple[Tensor, Tensor]:
+        """Return H = J' P J + P_u, the precision of the posterior, and J' P."""
+        pull = self.weigh(errors.jacobian, errors.log_precision).flatten(1, 2).mT
+        return torch.baddbmm(self.shrinkage, pull, errors.jacobian.flatten(1, 2)), pull
+
+    def advance(self, u: Tensor, evidence: Evidence, errors: Errors) -> Tensor:
+        """Move u on by one bin of
+
+            du/dt = D u - K (J' P e + P_u u + sum_k (e_k' P_k e_k - order - 1) / 2 dp_k/du)
+
+        by local linearization. Within the bin the data and the prior follow their Taylor
+        series, so their derivatives force the linear system as a polynomial in time.
+        """
+        # A stiff step is decided at its end, so that is where missing samples must not count.
+        seen = self.seen(errors, evidence._replace(unseen=evidence.unseen_next))
+        curvature, pull = self.curvature(seen)
+        derivatives = pad(evidence.given[..., 1:], (0, self.order)).unfold(-1, self.order + 1, 1)
+        gradients = pull @ torch.cat([seen.value[..., None], derivatives.mT], -1).flatten(1, 2)
+        drift = u @ (self.shift.T - self.rate * self.shrinkage)
+        if self.hierarchy.state_dependent:
+            orders = self.order + 1 - (self.counts - self.observed_counts(evidence))
+            excess = (self.energies(seen) - orders) / 2
+            on_precision = (excess[..., None] * errors.log_precision_slope).sum(1)
+            drift = drift - self.rate * pad(on_precision, (self.coordinates - self.variables, 0))
+        forcing = pad(drift[..., None], (0, self.order)) - self.rate * gradients
+        return u + linear_response(self.shift - self.rate * curvature, forcing)
+
+    def step(self, u: Tensor, evidence: Evidence, parameters: Tensor | None = None) -> Tensor:
+        """Return u at the next bin."""
+        return self.advance(u, evidence, self.errors(u, evidence, parameters))
+
+    def factor(self, curvature: Tensor) -> Tensor:
+        """Return the Cholesky factor of H, or NaN where rounding has left it without one."""
+        floor = curvature.diagonal(0, -2, -1) * 1e-14 + _LEAST_PRECISION
+        factor, failed = torch.linalg.cholesky_ex(curvature + torch.diag_embed(floor))
+        return torch.where(failed[:, None, None] > 0, torch.nan, factor)
+
+    def to_mode(self, u: Tensor, seen: Errors, pull: Tensor, factor: Tensor) -> Tensor:
+        """Return the Gauss-Newton step from u to the least energy of the bin's own window."""
+        gradient = pull @ seen.value.flatten(1)[..., None] + (u @ self.shrinkage)[..., None]
+        half = torch.linalg.solve_triangular(factor, gradient, upper=False)
+        return -torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
+
+    def free_energy(self, u: Tensor, evidence: Evidence, seen: Errors, factor: Tensor) -> Tensor:
+        """Return the Laplace free energy of each window, in nats:
+
+        F = (e' P e + u' P_u u - ln|P| + ln|H| + (errors - coordinates) ln 2 pi) / 2
+        """
+        counts = self.observed_counts(evidence)
+        normalizers = counts * (seen.log_precision - math.log(2 * math.pi)) + self.log_volumes
+        twice = (self.energies(seen) - normalizers).sum(-1) + ((u @ self.shrinkage) * u).sum(-1)
+        if evidence.log_volume is not None:
+            twice = twice + evidence.log_volume.sum(-1)
+        entropy = self.coordinates * math.log(2 * math.pi) / 2
+        return twice / 2 + factor.diagonal(0, -2, -1).log().sum(-1) - entropy
+
+    def _tangent(
+        self, u: Tensor, parameters: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Return the channels, their Jacobian, the log-precisions and theirs, at order 0."""
+        size = len(self.counts)
+        if parameters is not None and self.parameterized is not None:
+            values, slopes = _value_and_jacobian(self.parameterized, 2 * size, u, parameters)
+        elif self.hierarchy.state_dependent:
+            values, slopes = _value_and_jacobian(self.hierarchy.forward, 2 * size, u)
+        else:
+            value, slope = _value_and_jacobian(self.hierarchy.predict, size, u)
+            return value, slope, self.fixed_log_precision.expand_as(value), slope[..., :0]
+        return values[:, :size], slopes[:, :size], values[:, size:], slopes[:, size:]
+
+
+def _value_and_jacobian(
+    function: Callable[..., Tensor], outputs: int, u: Tensor, *others: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return each sample's flattened value, (batch, outputs), and its Jacobian in u."""
+    # One copy of the sample per output gives every row from one backward pass, with half the
+    # overhead of vmap(jacrev).
+    u, *others = (part.repeat_interleave(outputs, 0) for part in (u, *others))
+    values, pull_back = torch.func.vjp(lambda u: torch.func.vmap(function)(u, *others), u)[:2]
+    rows = torch.eye(outputs, dtype=u.dtype, device=u.device).repeat(len(u) // outputs, 1)
+    (slopes,) = pull_back(rows.view_as(values))
+    return values.flatten(1)[::outputs], slopes.unflatten(0, (-1, outputs))

@@ -1,0 +1,187 @@
+"""The filter: a hierarchical dynamic model that infers its own states and causes."""
+
+from collections.abc import Collection, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchpc._checks import has_values, require_choice, require_count, require_positive
+from torchpc.errors import InputError
+from torchpc.filtering.equations import Equations
+from torchpc.filtering.hierarchy import Hierarchy
+from torchpc.filtering.level import Level, Values, vector
+from torchpc.filtering.posterior import FilterState, Posterior, read_out
+from torchpc.filtering.records import as_record, embed, result_dtype
+from torchpc.filtering.simulation import Simulation, simulate
+from torchpc.filtering.tracking import explain, track
+from torchpc.nn.quantity import require_learnable
+
+# Beyond this, the covariance among derivatives is too ill-conditioned for float64.
+_HIGHEST_ORDER = 12
+
+
+class GeneralizedFilter(nn.Module):
+    """Generalized filtering (Friston & Kiebel 2009; Feldman & Friston 2010).
+
+    The filter holds each state and cause together with its derivatives, u, and moves them along
+    their own motion D u and down the gradient of the precision-weighted prediction errors e:
+
+        du/dt = D u - rate * J' P e,    J = de/du,    posterior covariance = inv(J' P J)
+
+    It works in float64 and returns float64 for float64 data, else float32.
+
+    Args:
+        levels: The levels, lowest first. The output of each is the cause of the one below.
+        v0: The top level's cause at the first bin. Without it, that level has no cause.
+        cause_log_precision: The log-precision of the prior on the top cause.
+        order: The highest derivative of the data and the states.
+        cause_order: The highest derivative of the causes: by default 2, or `order` if less.
+        smoothness: The width s of the noise's autocorrelation exp(-h^2 / (4 s^2)), in bins.
+        rate: The speed of the descent, per bin.
+        interval: The duration of a bin, in the unit of time that `f` and its noise use.
+        shrinkage: The precision of a prior that draws the states toward zero.
+        shrinkage_smoothness: The smoothness of that prior, in bins.
+        learn: Which of "v0" and "cause_log_precision" are parameters.
+        gradient: "unroll" differentiates through the whole record. "local" holds the means
+            fixed, as the papers' learning rules do, and is several times cheaper.
+        compile: Whether to fuse the step with `torch.compile`.
+    """
+
+    def __init__(
+        self,
+        levels: Sequence[Level],
+        *,
+        v0: Values | None = None,
+        cause_log_precision: Values = 0.0,
+        order: int = 6,
+        cause_order: int | None = None,
+        smoothness: float = 0.5,
+        rate: float = 1.0,
+        interval: float = 1.0,
+        shrinkage: float = 0.0,
+        shrinkage_smoothness: float = 2.0,
+        learn: Collection[str] = (),
+        gradient: str = "unroll",
+        compile: bool = False,
+    ) -> None:
+        super().__init__()
+        if isinstance(levels, Level) or not levels or not all(isinstance(x, Level) for x in levels):
+            raise InputError("levels must be a list of one or more Level objects, lowest first")
+        require_count("order", order)
+        cause_order = min(2, order) if cause_order is None else cause_order
+        require_count("cause_order", cause_order, least=0)
+        if not cause_order <= order <= _HIGHEST_ORDER:
+            raise InputError(
+                f"order must be from cause_order ({cause_order}) to {_HIGHEST_ORDER}, got {order}"
+            )
+        require_positive("smoothness", smoothness)
+        require_positive("rate", rate)
+        require_positive("interval", interval)
+        require_positive("shrinkage", shrinkage, or_zero=True)
+        require_positive("shrinkage_smoothness", shrinkage_smoothness)
+        require_choice("gradient", gradient, ("unroll", "local"))
+        require_learnable(learn, () if v0 is None else ("v0", "cause_log_precision"))
+        self.levels = nn.ModuleList(levels)
+        self.v0 = vector("v0", [] if v0 is None else v0, learn)
+        self.cause_log_precision = vector("cause_log_precision", cause_log_precision, learn)
+        self.order, self.cause_order, self.smoothness = order, cause_order, smoothness
+        self.rate, self.interval, self.gradient = rate, interval, gradient
+        self.shrinkage, self.shrinkage_smoothness = shrinkage, shrinkage_smoothness
+        self.compiled = compile
+
+    def forward(self, y: Tensor) -> Tensor:
+        """Return the filter's prediction of `y`, (batch, time, channels): the signal, denoised."""
+        return self.infer(y).prediction
+
+    def infer(
+        self,
+        y: Tensor,
+        *,
+        cause_prior: Tensor | None = None,
+        state: FilterState | None = None,
+        final: bool = True,
+        record: bool = False,
+    ) -> Posterior:
+        """Filter a batch of records, or the next chunk of them.
+
+        Args:
+            y: The data, (batch, time, channels). NaN marks a missing sample.
+            cause_prior: The prior mean of the top cause, (batch, time, causes), (time, causes) or
+                (causes,). Zero by default.
+            state: The state of the previous chunk's result.
+            final: False if more chunks follow. The last (order + 1) // 2 bins then wait for the
+                samples after them and come with the next result, so that the results joined
+                equal those of the whole record.
+            record: Whether to return the derivatives of the means too, as `trace`.
+
+        Raises:
+            InputError: A function, a precision or the data has the wrong size.
+            DivergenceError: The means ran away, or a function is not finite at them.
+        """
+        y = as_record(y)
+        equations = self._equations(y.device)
+        evidence, state = embed(equations, y, cause_prior, state, final)
+        first_bin = state.filtered - evidence.given.shape[1]
+        with torch.set_grad_enabled(torch.is_grad_enabled() and self.gradient == "unroll"):
+            path, mean = track(
+                equations,
+                state.mean,
+                evidence,
+                compile=self.compiled,
+                first_bin=first_bin,
+            )
+        posterior = read_out(
+            equations,
+            path,
+            evidence,
+            state._replace(mean=mean),
+            dtype=result_dtype(y),
+            record=record,
+        )
+        failed = ~posterior.bin_free_energy.isfinite()
+        if has_values(failed) and failed.any():
+            row, column = failed.nonzero()[0].tolist()
+            explain(equations, path[row, column], row, first_bin + column)
+        return posterior
+
+    def simulate(
+        self,
+        steps: int,
+        *,
+        batch_size: int = 1,
+        cause: Tensor | None = None,
+        states: Sequence[Values] | None = None,
+        noise: float = 1.0,
+        generator: torch.Generator | None = None,
+    ) -> Simulation:
+        """Draw records from the model, with smooth noise, in float64.
+
+        Args:
+            steps: The number of bins.
+            batch_size: The number of records.
+            cause: The top cause, shaped like `cause_prior` in `infer` and linear between bins.
+                By default it is drawn from its prior.
+            states: Each level's states at the first bin, (size,) or (batch, size). By default x0.
+            noise: A factor on the standard deviation of every noise.
+            generator: The source of the noise.
+        """
+        hierarchy = self._hierarchy(self.v0.initial.device)
+        return simulate(
+            hierarchy, self.smoothness, steps, batch_size, cause, states, noise, generator
+        )
+
+    def _hierarchy(self, device: torch.device) -> Hierarchy:
+        if device.type == "mps":
+            raise InputError("generalized filtering needs float64, which MPS lacks; use the CPU")
+        return Hierarchy(self.levels, self.v0, self.cause_log_precision, self.interval, device)
+
+    def _equations(self, device: torch.device) -> Equations:
+        return Equations(
+            self._hierarchy(device),
+            order=self.order,
+            cause_order=self.cause_order,
+            smoothness=self.smoothness,
+            rate=self.rate,
+            shrinkage=self.shrinkage,
+            shrinkage_smoothness=self.shrinkage_smoothness,
+        )

@@ -1,0 +1,130 @@
+"""Draws records from a hierarchical dynamic model."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchpc._checks import require_count, require_finite, require_memory, require_positive
+from torchpc.dynamics import Signal, integrate
+from torchpc.errors import InputError
+from torchpc.filtering.hierarchy import Hierarchy
+from torchpc.filtering.level import Values
+from torchpc.filtering.records import top_cause
+
+_STEPS_PER_BIN = 2
+# Runge-Kutta also looks at the middle of each step.
+_NOISE_PER_BIN = 2 * _STEPS_PER_BIN
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """Records and the truth behind them. Tuples run from the lowest level.
+
+    Attributes:
+        y: The data, (batch, time, channels).
+        signal: The data before the lowest level's output noise.
+        states: Each level's hidden states, (batch, time, size).
+        causes: The causes that each level received.
+    """
+
+    y: Tensor
+    signal: Tensor
+    states: tuple[Tensor, ...]
+    causes: tuple[Tensor, ...]
+
+
+def smooth_noise(
+    shape: tuple[int, int, int], smoothness: float, like: Tensor, generator: torch.Generator | None
+) -> Tensor:
+    """Draw (batch, time, channels) noise of variance 1 and autocorrelation exp(-h^2 / (4 s^2))."""
+    batch, length, channels = shape
+    reach = math.ceil(5 * smoothness)
+    lags = torch.arange(-reach, reach + 1, dtype=like.dtype, device=like.device)
+    kernel = torch.exp(-((lags / smoothness) ** 2) / 2)
+    size = (batch, length + 2 * reach, channels)
+    white = torch.randn(size, generator=generator, dtype=like.dtype, device=like.device)
+    return sum(
+        (
+            weight * white[:, lag : lag + length]
+            for lag, weight in enumerate(kernel / kernel.norm())
+        ),
+        like.new_zeros(()),
+    )
+
+
+def simulate(
+    hierarchy: Hierarchy,
+    smoothness: float,
+    steps: int,
+    batch_size: int,
+    cause: Tensor | None,
+    states: Sequence[Values] | None,
+    noise: float,
+    generator: torch.Generator | None,
+) -> Simulation:
+    """Integrate the levels by Runge-Kutta. See `GeneralizedFilter.simulate`."""
+    require_count("steps", steps, least=2)
+    require_count("batch_size", batch_size)
+    require_positive("noise", noise, or_zero=True)
+    like, levels = hierarchy.start, hierarchy.each_level()
+    shape = (batch_size, (steps - 1) * _NOISE_PER_BIN + 1, hierarchy.data_size + len(like))
+    require_memory("this simulation", 32.0 * math.prod(shape), "draw fewer or shorter records")
+    draws = noise * smooth_noise(shape, smoothness * _NOISE_PER_BIN, like, generator)
+    top_shape = (batch_size, steps, hierarchy.cause_sizes[-1])
+    top = like.new_zeros(top_shape) if cause is None else top_cause("cause", cause, top_shape, like)
+    spread = (-hierarchy.cause_log_precision(like) / 2).exp() * (cause is None)
+
+    def descend(x: Tensor, v: Tensor, draw: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return one sample's motion, its data and causes, and its noise-free data."""
+        on_outputs, on_states = hierarchy.split_channels(draw)
+        outputs, motions = [v + spread * on_outputs[-1]], []
+        parts = zip(levels, x.split(hierarchy.state_sizes), on_outputs, on_states, strict=False)
+        for level, own, z, w in reversed(list(parts)):
+            v = outputs[0]
+            with hierarchy.float64():
+                signal, motion = level.g(own, v), level.motion(own, v)
+                z = z * (level.log_precision("output_log_precision", own, v) * -0.5).exp()
+                w = w * (level.log_precision("state_log_precision", own, v) * -0.5).exp()
+            outputs.insert(0, signal + z)
+            motions.insert(0, motion + w)
+        return torch.cat(motions) * hierarchy.interval, torch.cat(outputs), signal
+
+    each = torch.func.vmap(descend)
+    x = _first_states(hierarchy, states, batch_size)
+    if x.shape[1]:
+        x = integrate(
+            lambda t, x, inputs: each(x, *inputs)[0],
+            x,
+            (Signal(top), Signal(draws, interval=1 / _NOISE_PER_BIN)),
+            steps=(steps - 1) * _STEPS_PER_BIN,
+            step_size=1 / _STEPS_PER_BIN,
+            stepper="rk4",
+            record=True,
+            record_every=_STEPS_PER_BIN,
+            name="GeneralizedFilter.simulate",
+            remedy="check that each f is stable, with time constants of a bin or more",
+        ).trace
+    else:
+        x = x[:, None].expand(-1, steps, -1)
+    _, outputs, signal = torch.func.vmap(each)(x, top, draws[:, ::_NOISE_PER_BIN])
+    y, *causes = outputs.split([hierarchy.data_size, *hierarchy.cause_sizes], -1)
+    return Simulation(y, signal, tuple(x.split(hierarchy.state_sizes, -1)), tuple(causes))
+
+
+def _first_states(hierarchy: Hierarchy, states: Sequence[Values] | None, batch_size: int) -> Tensor:
+    like = hierarchy.start
+    given = hierarchy.split(like)[0] if states is None else states
+    if len(given) != len(hierarchy.levels):
+        raise InputError(f"states needs one entry per level, {len(hierarchy.levels)} in all")
+    parts = [torch.as_tensor(part, dtype=like.dtype, device=like.device) for part in given]
+    for level, (part, size) in enumerate(zip(parts, hierarchy.state_sizes, strict=True), 1):
+        if part.shape not in [(size,), (batch_size, size)]:
+            raise InputError(
+                f"the states of level {level} must have shape ({size},) or ({batch_size}, {size}), "
+                f"got {tuple(part.shape)}"
+            )
+        require_finite(f"the states of level {level}", part)
+    return torch.cat([part.expand(batch_size, -1) for part in parts], -1)
