@@ -18,7 +18,8 @@ TINY = ("train", "model.widths=[4]", *TINY_DATA, *QUIET, "trainer.max_epochs=1")
 
 
 def weights(folder):
-    return torch.load(folder / "model.ckpt")["state_dict"]["network.blocks.1.weight"]
+    stored = torch.load(folder / "model.ckpt")["state_dict"]
+    return torch.cat([tensor.flatten() for tensor in stored.values()])
 
 
 def test_awkward_paths_and_names_from_training_to_predictions(photos, tmp_path):

@@ -27,8 +27,11 @@ class SeedEveryEpoch(Callback):
             loader.generator = torch.Generator().manual_seed(seed)
 
 
-class History(Callback):
-    """Keeps each epoch's logged values, across resumptions, in `epochs`."""
+class History(Checkpoint):
+    """Keeps each epoch's logged values, across resumptions, in `epochs`.
+
+    It is a `Checkpoint` because Lightning calls those after the module has logged the epoch.
+    """
 
     def __init__(self) -> None:
         self.epochs: list[dict[str, float]] = []

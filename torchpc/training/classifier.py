@@ -89,7 +89,7 @@ class Classifier(Task):
         for_network = inspect.signature(PCNetwork).parameters
         blocks = self.build_blocks(**{k: v for k, v in options.items() if k not in for_network})
         self.network = PCNetwork(blocks, **{k: v for k, v in options.items() if k in for_network})
-        self.head = WTA(**(head or {}))
+        self.head = WTA(**{"gain": 1.0, **(head or {})})  # The gain that suits logits.
         self.register_buffer("scale", torch.ones(()))
         self._losses: Iterator[Tensor] | None = None
         self._totals: dict[str, Tensor] = {}

@@ -88,7 +88,7 @@ def _add_reaction_times(
     span = (0.0, times[decided].max().item() + 1)
     for name, members in groups.items():
         label = f"{name} ({int(members.sum()):,})"
-        axis.hist(times[members], bins=40, range=span, density=True, alpha=0.6, label=label)
+        axis.hist(times[members].numpy(), bins=40, range=span, density=True, alpha=0.6, label=label)
     axis.set(xlabel="Reaction time (iterations)", ylabel="Density (per iteration)")
     axis.legend(frameon=False)
     caption = f"When the winner-take-all head decides. It left {int((~decided).sum())} undecided."

@@ -21,4 +21,5 @@ model:
   warmup: 0.0
   weight_decay: 0.0
   head: # options of the WTA head
+    gain: 1.0
     threshold: 0.7
