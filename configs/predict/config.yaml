@@ -5,6 +5,12 @@ defaults:
 checkpoint: ???
 input: ???
 device: cpu
+table:  # For a table whose form cannot be told from the file.
+  encoding: null
+  delimiter: null
+  decimal: null
+  sheet: null
+  header: null
 
 hydra:
   help:
@@ -14,4 +20,4 @@ hydra:
         torchpc predict checkpoint=run/model.ckpt input=photos/
 
       input is of the kind that the model was trained on: for images, one file, a folder,
-      an .npy or .npz array, or an IDX file.
+      an .npy or .npz array, or an IDX file; for features, a table with the same columns.

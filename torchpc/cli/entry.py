@@ -70,14 +70,23 @@ def _launch(command: str, arguments: list[str]) -> None:
     ConfigStore.instance().store(name="run", node=shared, package="_global_")
     arguments = for_hydra(command, arguments)
 
+    failures: list[Exception] = []
+
     @hydra.main(str(config_folder() / command), "config", version_base="1.3")
     def job(config: DictConfig) -> None:
-        from torchpc.cli.job import run_job
+        from torchpc.cli.job import in_sweep, run_job
 
-        run_job(command, arguments, config)
+        try:
+            run_job(command, arguments, config)
+        except Exception as error:
+            if in_sweep():
+                raise  # Hydra says which job it was.
+            failures.append(error)
 
     with _process_state(arguments):
         job()
+    if failures:
+        raise failures[0]
 
 
 @contextmanager

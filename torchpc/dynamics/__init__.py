@@ -3,6 +3,7 @@
 from torchpc.dynamics.adaptive import Adaptive
 from torchpc.dynamics.fusion import FusionWarning, flush_denormals, fuse
 from torchpc.dynamics.integration import integrate, iterate
+from torchpc.dynamics.local_linearization import LocalLinearization
 from torchpc.dynamics.signals import Signal
 from torchpc.dynamics.solution import Solution
 from torchpc.dynamics.steppers import RK4, Euler, Stepper
@@ -12,6 +13,7 @@ __all__ = [
     "Adaptive",
     "Euler",
     "FusionWarning",
+    "LocalLinearization",
     "Signal",
     "Solution",
     "Stepper",

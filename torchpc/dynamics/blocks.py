@@ -57,13 +57,13 @@ def run_fused_block(
 ) -> tuple[list[Tree], Tensor | None]:
     """Do the work of `run_block` in compiled runs of `size` steps; a shorter rest runs eagerly."""
     fused = fuse(run_block, name)
-    inputs = trees.map_tensors(_any_batch, inputs)
+    inputs = trees.map_tensors(any_batch, inputs)
     states, margins = [], []
     for first in range(0, len(times) - 1, size):
         stretch = times[first : first + size + 1]
         run = fused if len(stretch) == size + 1 else run_block
         some_kicks = None if kicks is None else kicks[first : first + size]
-        state, some_kicks = trees.map_tensors(_any_batch, (state, some_kicks))
+        state, some_kicks = trees.map_tensors(any_batch, (state, some_kicks))
         new_states, new_margins = run(step, keep_all, stretch, state, inputs, some_kicks)
         state = new_states[-1]
         states += new_states
@@ -72,7 +72,7 @@ def run_fused_block(
     return states if keep_all else [state], torch.cat(margins) if margins else None
 
 
-def _any_batch(tensor: Tensor) -> Tensor:
+def any_batch(tensor: Tensor) -> Tensor:
     """Let one compiled graph serve every batch size above one."""
     tensor = tensor.contiguous()
     if len(tensor) > 1 and not torch.compiler.is_compiling():

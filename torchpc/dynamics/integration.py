@@ -10,13 +10,18 @@ from torchpc._checks import require_choice
 from torchpc.dynamics.adaptive import ADAPTIVE_METHODS, Adaptive, solve
 from torchpc.dynamics.blocks import Rule
 from torchpc.dynamics.driver import Driver, Options, with_signals
+from torchpc.dynamics.local_linearization import LocalLinearization
 from torchpc.dynamics.noise import is_silent
 from torchpc.dynamics.solution import Solution
 from torchpc.dynamics.steppers import RK4, Euler, Stepper
 from torchpc.dynamics.trees import Tree
 from torchpc.errors import InputError
 
-FIXED_STEPPERS: dict[str, Stepper] = {"euler": Euler(), "rk4": RK4()}
+FIXED_STEPPERS: dict[str, Stepper] = {
+    "euler": Euler(),
+    "rk4": RK4(),
+    "local_linearization": LocalLinearization(),
+}
 
 
 def integrate(
@@ -38,8 +43,8 @@ def integrate(
         inputs: Everything else that differs between samples, as batch-first tensors or `Signal`s
             in a (named) tuple. Stopped samples leave the batch, so only what all samples share
             may be in the flow's closure.
-        stepper: "euler" (Euler-Maruyama if there is noise), "rk4", the name of an adaptive
-            method such as "dopri5", an `Adaptive`, or any `Stepper`.
+        stepper: "euler" (Euler-Maruyama if there is noise), "rk4", "local_linearization", an
+            adaptive method such as "dopri5", an `Adaptive`, or any `Stepper`.
         parameters: The tensors in the flow's closure that `gradient="adjoint"` differentiates.
         **options: The keywords below; `steps` is required.
 
@@ -75,8 +80,10 @@ def integrate(
         require_choice("stepper", stepper, (*FIXED_STEPPERS, *ADAPTIVE_METHODS))
         method = FIXED_STEPPERS.get(stepper) or Adaptive(stepper)
     noisy = not is_silent(settings.noise, state)
-    if noisy and isinstance(method, RK4 | Adaptive):
+    if noisy and isinstance(method, RK4 | LocalLinearization | Adaptive):
         raise InputError('noise needs stepper="euler"; the other steppers assume a smooth path')
+    if isinstance(method, LocalLinearization) and settings.gradient != "unroll":
+        raise InputError('local linearization is differentiated by gradient="unroll" only')
     flow = with_signals(flow, inputs)
     step_size = settings.step_size
 

@@ -151,8 +151,14 @@ class Classifier(Task):
 
     def configure_optimizers(self) -> Any:
         """Return AdamW with its schedule."""
+        weights, gains = [], []
+        for name, parameter in self.named_parameters():
+            if parameter.requires_grad:
+                (gains if name.endswith(".shift") else weights).append(parameter)
+        # Decay would pull a learned precision toward its starting value, not toward zero.
+        undecayed = [{"params": gains, "weight_decay": 0.0}] if gains else []
         optimizer = torch.optim.AdamW(
-            [parameter for parameter in self.parameters() if parameter.requires_grad],
+            [{"params": weights}, *undecayed],
             lr=self.hparams["learning_rate"],
             weight_decay=self.hparams["weight_decay"],
             # Lightning cannot clip a fused optimizer's gradients under mixed precision.

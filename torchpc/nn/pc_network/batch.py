@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpc.dynamics import FusionWarning, fuse
-from torchpc.dynamics.blocks import _any_batch
+from torchpc.dynamics.blocks import any_batch
 from torchpc.dynamics.trees import map_tensors
 from torchpc.errors import InputError
 from torchpc.nn.pc_network import learning
@@ -58,7 +58,7 @@ class Batch:
             target = y.detach() if isinstance(y, Tensor) else y
             self.clamp = clamp_ends(x, target, prediction, net.output, free_input, free_target)
         if self.fused:
-            self.input, self.clamp = map_tensors(_any_batch, (self.input, self.clamp))
+            self.input, self.clamp = map_tensors(any_batch, (self.input, self.clamp))
 
     def loss(self) -> Tensor:
         """The loss after a fixed number of steps."""
