@@ -86,7 +86,7 @@ def _template_activity(both: list[Runs]) -> Figure:
             axis.axhline(runs.threshold, color="gray", linestyle="--")
             axis.set(title=f'{_name(runs)}, image "{name}"', xlabel=TIME, ylim=(0, 1))
         row[0].set_ylabel("Output")
-    axes[0, 0].legend(loc="lower left")
+    axes[0, 0].legend(loc="upper left", ncols=2, frameon=False)
     return figure
 
 
