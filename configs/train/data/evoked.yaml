@@ -1,0 +1,9 @@
+# A synthetic N1 in an unattended and an attended condition.
+_target_: torchpc.training.evoked_data.SyntheticEvokedDataModule
+account: precision # why the attended response is larger: precision or scaling
+precision: 0.1 # under scaling, the response gets the peak that this precision would give
+amplitude: -5.0 # microvolts
+latency: 120.0 # ms
+stretch: 2.5
+noise: 0.1 # microvolts, root mean square
+seed: ${seed}
