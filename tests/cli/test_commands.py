@@ -53,7 +53,7 @@ def test_results_are_kept_unless_asked_and_the_seed_decides_them(tmp_path, mista
     main([*TINY, f"out={tmp_path}"])
     first = weights(tmp_path)
     assert "already holds results" in mistake(*TINY, f"out={tmp_path}", "seed=1")
-    assert "model.steps is 2, not 8" in mistake(
+    assert "model.steps is 2, not 4" in mistake(
         *TINY, f"out={tmp_path}", "resume=true", "model.steps=2"
     )
     assert "nowhere" in mistake(

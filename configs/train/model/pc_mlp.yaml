@@ -7,8 +7,8 @@ model:
 
   method: pc # pc, epc, ipc or backprop
   output: mse # or cross_entropy
-  steps: 8
-  step_size: 0.01
+  steps: 4
+  step_size: 0.02
   momentum: 0.0
   tolerance: null
   nudging: null # positive, negative or centered
