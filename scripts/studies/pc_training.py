@@ -1,16 +1,19 @@
 """What the PCNetwork studies share: data splits, one training run, and the printed table."""
 
 import argparse
+import inspect
+import json
 import math
 import statistics
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from torchpc._checks import require_choice
 from torchpc.data.array_files import find_arrays
 from torchpc.dynamics import flush_denormals
 from torchpc.errors import DivergenceError
@@ -19,28 +22,33 @@ from torchpc.nn.pc_network import PCNetwork
 BATCH_SIZE = 128
 HELD_OUT = 5000
 
-Settings = Mapping[str, Any]
+Blocks = Callable[..., list[nn.Module]]
+Settings = dict[str, Any]
 Split = tuple[Tensor, Tensor]
 
 
 class Data(NamedTuple):
     train: Split
-    validation: Split
-    test: Split
+    scored: Split
+    scored_name: str
     flip: bool
 
 
-def split(images: Tensor, labels: Tensor, test: Split, *, flip: bool = False) -> Data:
-    """Hold out the last training images for validation, and standardize the pixels."""
-    deviation, mean = torch.std_mean(images[:-HELD_OUT].float())
-    parts = (images[:-HELD_OUT], labels[:-HELD_OUT]), (images[-HELD_OUT:], labels[-HELD_OUT:]), test
-    return Data(*[((x.float() - mean) / deviation, y.long()) for x, y in parts], flip)
+def prepare(train: Split, test: Split, *, validate: bool, flip: bool = False) -> Data:
+    """Standardize the pixels. To `validate`, the last training images replace the test set."""
+    if validate:
+        images, labels = train
+        train = images[:-HELD_OUT], labels[:-HELD_OUT]
+        test = images[-HELD_OUT:], labels[-HELD_OUT:]
+    deviation, mean = torch.std_mean(train[0].float())
+    train, test = ((x.float().sub_(mean).div_(deviation), y.long()) for x, y in (train, test))
+    return Data(train, test, "validation" if validate else "test", flip)
 
 
-def load_fashion_mnist(folder: Path) -> Data:
+def load_fashion_mnist(folder: Path, *, validate: bool) -> Data:
     arrays = {name: torch.tensor(read()) for name, read in find_arrays(folder).items()}
-    test = arrays["t10k-images"], arrays["t10k-labels"]
-    return split(arrays["train-images"], arrays["train-labels"], test)
+    train, test = ((arrays[f"{n}-images"], arrays[f"{n}-labels"]) for n in ("train", "t10k"))
+    return prepare(train, test, validate=validate)
 
 
 def train(
@@ -81,45 +89,56 @@ def distance_from_equilibrium(net: PCNetwork, images: Tensor, labels: Tensor) ->
 
 
 @flush_denormals()
-def run(
-    blocks: Callable[..., list[nn.Module]], data: Data, settings: Settings, seed: int, *, test: bool
-) -> dict[str, float]:
+def run(blocks: Blocks, data: Data, settings: Settings, seed: int) -> dict[str, float]:
     """Train one network and measure it after the final epoch."""
     options = dict(settings)
     schedule = [options.pop(name) for name in ("epochs", "learning_rate", "weight_decay")]
+    shape = {
+        name: options.pop(name) for name in inspect.signature(blocks).parameters & options.keys()
+    }
     torch.manual_seed(seed)
-    net = PCNetwork(blocks(**options.pop("architecture", {})), **options)
+    net = PCNetwork(blocks(**shape), **options)
     start = time.process_time()
     train(net, data, *schedule)
-    result = {"CPU seconds": time.process_time() - start}
-    result["validation %"] = accuracy(net, *data.validation)
-    if test:
-        result["test %"] = accuracy(net, *data.test)
+    spent = time.process_time() - start
+    result = {f"{data.scored_name} %": accuracy(net, *data.scored)}
     if net.method != "backprop":
-        result["distance"] = distance_from_equilibrium(net, *data.validation)
-    return result
+        result["distance"] = distance_from_equilibrium(net, *data.scored)
+    return result | {"CPU seconds": spent}
+
+
+def parser(description: str | None, data: str, seeds: int) -> argparse.ArgumentParser:
+    """The options of every study."""
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("data", type=Path, help=data)
+    parser.add_argument("--seeds", type=int, nargs="+", default=list(range(seeds)))
+    parser.add_argument("--rows", nargs="+", help="the rows of the table to run; default: all")
+    parser.add_argument(
+        "--validate", action="store_true", help=f"score {HELD_OUT} held-out training images instead"
+    )
+    parser.add_argument(
+        "--set", type=json.loads, default={}, help='changes to all rows, as JSON: {"epochs": 1}'
+    )
+    return parser
 
 
 def tabulate(
-    blocks: Callable[..., list[nn.Module]],
-    data: Data,
-    rows: Mapping[str, Settings],
-    seeds: Iterable[int],
-    *,
-    test: bool = True,
+    blocks: Blocks, data: Data, rows: Mapping[str, Settings], arguments: argparse.Namespace
 ) -> None:
-    """Print one line per row: the mean over seeds, and the standard deviation of accuracies."""
-    for name, settings in rows.items():
+    """Print one line per row: the mean over seeds, and each seed's accuracy."""
+    for name in arguments.rows or rows:
+        require_choice("row", name, rows)
         try:
-            runs = [run(blocks, data, settings, seed, test=test) for seed in seeds]
+            runs = [run(blocks, data, rows[name] | arguments.set, s) for s in arguments.seeds]
         except DivergenceError as error:
             print(f"{name}: {error}", flush=True)
             continue
         cells = []
         for column in runs[0]:
             values = [result[column] for result in runs]
-            cell = f"{column} {statistics.mean(values):.{'2f' if '%' in column else '3g'}}"
+            cells.append(f"{column} {statistics.mean(values):.{'2f' if '%' in column else '3g'}}")
             if "%" in column and len(values) > 1:
-                cell += f" +- {statistics.stdev(values):.2f}"
-            cells.append(cell)
+                cells[-1] += f" ({' '.join(f'{value:.2f}' for value in values)})"
         print(f"{name}: {', '.join(cells)}", flush=True)

@@ -147,3 +147,9 @@ def test_compile_says_when_a_layer_needs_autograd():
     with pytest.warns(FusionWarning, match="ELU"):
         loss = PCNetwork(blocks, compile=True).loss(x, y)
     assert_close(loss, PCNetwork(blocks).loss(x, y))
+
+
+def test_float32_tanh_shortcut_is_accurate():
+    x = torch.cat([torch.linspace(-12, 12, 100_001), torch.tensor([-3e38, 3e38])]).float()
+    (rule,) = Plan([nn.Tanh()]).rules
+    assert_close(rule(x).output.double(), x.double().tanh(), rtol=0, atol=2e-7)
