@@ -36,6 +36,14 @@ def test_noise_is_added_to_the_same_scenes_with_the_stated_deviation():
     assert (noisy - clean)[unclipped].std() == pytest.approx(0.05, rel=0.02)
 
 
+def test_each_image_draws_its_own_level_from_a_range():
+    clean, full, mixed = (make(500, noise=level)[0] for level in (0, 0.04, (0.01, 0.04)))
+    unclipped = (clean > 0.25) & (clean < 0.75)
+    norms = [((images - clean) * unclipped).flatten(1).norm(dim=1) for images in (mixed, full)]
+    quantiles = (0.04 * norms[0] / norms[1]).quantile(torch.tensor([0, 0.5, 1]))
+    assert quantiles.tolist() == pytest.approx([0.01, 0.025, 0.04], abs=0.002)
+
+
 def test_bar_covers_the_stated_share():
     images, _ = make(2000, **CLEAN | {"occlusion": 0.5}, shift=0)
     edges = images[:, 0, 0].sum(1) + images[:, 0, :, 0].sum(1)  # Only the bar reaches an edge.
@@ -61,6 +69,7 @@ def test_classes_are_distinct_but_not_linearly_separable():
     [
         (1, {"noise": -1}, "noise must be zero or positive"),
         (1, {"occlusion": 20}, "share from 0 to 1"),
+        (1, {"noise": (0.5, 0.1)}, r"\[low, high\]"),
         (1, {"shift": 7}, "at most 6"),
         (10**11, {}, "GiB of memory"),
     ],

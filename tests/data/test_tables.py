@@ -141,6 +141,7 @@ def test_spelling_of_numbers(read, cell, value):
         ("x,y\n1,2\n\n#DIV/0!,3\n4,5\n", "line 4: '#DIV/0!' in column 'x' is not a number"),
         ("x\nabout 0.5\n1\n2\n", "line 2: 'about 0.5' in column 'x'"),
         ("a,x\nu,late\nu,1\nv,2\n", "line 2: 'late' in column 'x'"),
+        ("#DIV/0!,1\n0.5,2\n0.7,3\n", "line 1: '#DIV/0!' in column '1'"),
         ("x\n1\n10²\n2\n", "line 3: '10²'"),
         ("x;y\n0,5;1\n0.5;1\n", "line 3: '0.5' .* with ',' as the decimal mark"),
         ("x\ty\n7\t1\n1,234\t1\n", "line 3: '1,234' .* could be 1234 or 1.234; set decimal"),
@@ -212,8 +213,9 @@ def test_wrong_path_suggests_the_near_name(tmp_path):
 def test_file_too_large_for_memory_is_refused_unread(tmp_path, monkeypatch):
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=2**30))
     with (tmp_path / "big.csv").open("wb") as file:
+        file.write(b"0.5,0.25\n" * 10_000)
         file.truncate(2**26)
-    with pytest.raises(InputError, match="needs about 1.9 GiB .* split the table"):
+    with pytest.raises(InputError, match="needs about 2.. GiB .* split the table"):
         read_table(tmp_path / "big.csv")
 
 

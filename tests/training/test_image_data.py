@@ -253,8 +253,9 @@ def test_shapes_keep_their_test_set_and_probes_vary_one_thing():
         everything(small.test_dataloader())[0], everything(large.test_dataloader())[0]
     )
     probes = ShapesDataModule(train_count=500, test_count=1).probes(200)
-    assert torch.equal(probes["noise"][0.15][0], probes["occlusion"][0.2][0])
+    assert list(probes["noise"]) == list(probes["occlusion"]) == [0, 0.125, 0.25, 0.375, 0.5]
+    assert torch.equal(probes["noise"][0.125][0], probes["occlusion"][0.125][0])
     images = [images for images, _ in probes["noise"].values()]
-    assert torch.std_mean(images[1]) == pytest.approx((1, 0), abs=0.05)
+    assert torch.std_mean(images[2]) == pytest.approx((1, 0), abs=0.1)
     distances = [(other - images[0]).norm() for other in images]
     assert distances == sorted(set(distances))

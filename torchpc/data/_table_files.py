@@ -22,7 +22,6 @@ from torchpc.errors import InputError
 SAMPLE = 200
 """How many rows are looked at to work out a table's layout."""
 
-_BYTES_PER_CHARACTER = 30  # Each cell becomes a Python string in a list.
 _REMEDY = "split the table, or keep only the columns that you need"
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # In a tie, the one least likely to be part of a cell.
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -84,19 +83,28 @@ def _content(path: Path) -> bytes:
     if path.is_dir():
         raise InputError(f"{path} is a folder; give a CSV, TSV or .xlsx file")
     try:
-        require_memory(f"reading {path}", _BYTES_PER_CHARACTER * path.stat().st_size, _REMEDY)
-        content = path.read_bytes()
+        with path.open("rb") as raw:
+            content = raw.read(2**16)
+            require_memory(f"reading {path}", _growth(content) * path.stat().st_size, _REMEDY)
+            content += raw.read()
         if not content.startswith(b"\x1f\x8b"):
             return content
         parts = []
         with gzip.open(io.BytesIO(content)) as file:
             while part := file.read(2**24):
                 parts.append(part)
-                size = _BYTES_PER_CHARACTER * sum(map(len, parts))
+                size = _growth(parts[0][: 2**16]) * sum(map(len, parts))
                 require_memory(f"reading even the start of {path}", size, _REMEDY)
         return b"".join(parts)
     except (OSError, EOFError, zlib.error) as error:
         raise unreadable(path, error) from error
+
+
+def _growth(start: bytes) -> float:
+    """Bytes of memory per byte of a file that starts so: each row and cell becomes an object."""
+    rows = max(start.count(b"\n"), start.count(b"\r"))
+    cells = rows + max(start.count(delimiter.encode()) for delimiter in _DELIMITERS)
+    return 6 + (200 * rows + 70 * cells) / max(1, len(start))
 
 
 def _decode(path: Path, content: bytes, encoding: str | None) -> str:

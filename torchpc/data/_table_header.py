@@ -85,7 +85,7 @@ def split_header(sheet: Sheet, header: int | bool | None) -> tuple[Row | None, l
         start = max(named, key=lambda index: (data.count_names(rows[index]), index))
         return _cut(rows, start, header is not False)
 
-    while start and not any(map(is_text, rows[start - 1].cells)):  # Rows with gaps are data too.
+    while start and data.may_include(rows[start - 1]):
         start -= 1
     if start and is_comment(rows[start - 1]) and header is not False:
         head = _uncommented(rows[start - 1], first)  # As numpy.savetxt writes a header.
@@ -129,6 +129,12 @@ class _Data:
             and not any(map(is_text, cells))
             and not row.cells[0].endswith((":", "="))  # As in "Rate:, 1000".
         )
+
+    def may_include(self, row: Row) -> bool:
+        """Whether a row above the first sound one is data with a gap or a slip, and no title."""
+        if not any(map(is_text, row.cells)):
+            return True
+        return filled(row) >= self.width > 1 and not is_comment(row) and row.cells[0][-1:] != ":"
 
     def may_be_named_by(self, rows: list[Row], index: int) -> bool:
         """Whether a row could be the header: it has text and spans the data, or much of it."""

@@ -60,6 +60,10 @@ def typical_shape(paths: Sequence[Path]) -> tuple[int, int, int]:
     (height, width), count = sizes.most_common(1)[0]
     if 2 * count <= len(paths):
         height, width = map(statistics.median_low, zip(*sizes.elements(), strict=True))
+    return _default_shape(color, height, width)
+
+
+def _default_shape(color: bool, height: int, width: int) -> tuple[int, int, int]:
     scale = min(1, _LONGEST_DEFAULT_SIDE / max(height, width))
     return 3 if color else 1, max(1, round(height * scale)), max(1, round(width * scale))
 
@@ -121,8 +125,8 @@ def stack(images: list[Tensor]) -> Tensor:
 
 
 def picture_shape(image: Image.Image) -> tuple[int, int, int]:
-    """The (channels, height, width) of a Pillow image once it is upright."""
-    return 3 if _has_color(image) else 1, *_upright_size(image)
+    """The (channels, height, width) that suit one Pillow image, as in `typical_shape`."""
+    return _default_shape(_has_color(image), *_upright_size(image))
 
 
 def picture_pixels(image: Image.Image, shape: Sequence[int], source: str) -> Tensor:
@@ -158,7 +162,8 @@ def _opened(path: Path) -> Iterator[Image.Image]:
         raise
     except UnidentifiedImageError as error:
         cause = "is empty" if path.stat().st_size == 0 else "is damaged or is not an image"
-        raise InputError(f"{path} {cause}; remove or replace it") from error
+        remedy = "remove or replace it" if is_image(path) else "give images, .npy, .npz or IDX"
+        raise InputError(f"{path} {cause}; {remedy}") from error
     except Image.DecompressionBombError as error:
         raise InputError(f"{path} is too large; scale it down first. {error}") from error
     except Exception as error:  # Pillow's decoders raise many types for a damaged file.

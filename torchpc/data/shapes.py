@@ -1,6 +1,7 @@
 """A synthetic recognition task: outline shapes amid clutter, noise and occlusion."""
 
 import math
+from collections.abc import Sequence
 from functools import cache
 from itertools import pairwise
 
@@ -46,16 +47,16 @@ _CLUTTER_REACH = 12
 def make_shapes(
     count: int,
     *,
-    noise: float = 0.15,
-    occlusion: float = 0.2,
+    noise: float | Sequence[float] = (0.0, 0.5),
+    occlusion: float | Sequence[float] = (0.0, 0.5),
     clutter: int = 2,
     shift: int = 4,
     generator: torch.Generator | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Draw bright shapes of ten classes on black, at random positions, sizes and tilts.
 
-    The random draws do not depend on `noise` or `occlusion`, so the same seed gives the same
-    scenes at every level of either.
+    `noise` and `occlusion` are each one level, or a range (low, high) from which every image draws
+    its own. The same seed gives the same scenes at all levels.
 
     Args:
         count: Number of images.
@@ -71,9 +72,8 @@ def make_shapes(
     require_count("count", count)
     require_count("clutter", clutter, least=0)
     require_count("shift", shift, least=0)
-    require_positive("noise", noise, or_zero=True)
-    require_positive("occlusion", occlusion, or_zero=True)
-    if occlusion > 1:
+    noises, occlusions = level_range("noise", noise), level_range("occlusion", occlusion)
+    if occlusions[1] > 1:
         raise InputError(f"occlusion is a share from 0 to 1, got {occlusion}")
     if shift > _LARGEST_SHIFT:
         raise InputError(f"shift must be at most {_LARGEST_SHIFT} pixels, got {shift}")
@@ -83,14 +83,24 @@ def make_shapes(
     images = torch.empty(count, 1, SIZE, SIZE, dtype=torch.float32)
     # Small blocks stay in the cache.
     for block, classes in zip(images.split(512), labels.split(512), strict=True):
-        block[:, 0] = _scenes(classes, noise, occlusion, clutter, shift, generator)
+        block[:, 0] = _scenes(classes, noises, occlusions, clutter, shift, generator)
     return images, labels
+
+
+def level_range(name: str, level: float | Sequence[float]) -> tuple[float, float]:
+    """(low, high) from one level or a range."""
+    ends = tuple(level) if isinstance(level, Sequence) else (level, level)
+    for end in ends:
+        require_positive(name, end, or_zero=True)
+    if len(ends) != 2 or ends[0] > ends[1]:
+        raise InputError(f"{name} must be one number or [low, high], got {level!r}")
+    return ends[0], ends[1]
 
 
 def _scenes(
     labels: Tensor,
-    noise: float,
-    occlusion: float,
+    noises: tuple[float, float],
+    occlusions: tuple[float, float],
     clutter: int,
     shift: int,
     generator: torch.Generator | None,
@@ -102,6 +112,7 @@ def _scenes(
         return torch.empty(len(labels), 1, 1).uniform_(low, high, generator=generator)
 
     shapes, strokes = _sprites()
+    noise, occlusion = uniform(*noises), uniform(*occlusions)
     radius, tilt = whole(len(_RADII)), whole(len(_TILTS))
     down, right = whole(2 * shift + 1) - shift, whole(2 * shift + 1) - shift
     images = shapes[labels, radius, tilt, _LARGEST_SHIFT - down, _LARGEST_SHIFT - right]
@@ -118,7 +129,7 @@ def _scenes(
     half, pixels = occlusion * reach, torch.arange(SIZE) - (SIZE - 1) / 2
     cover = (pixels + 0.5 - middle).clamp(-half, half) - (pixels - 0.5 - middle).clamp(-half, half)
     images.lerp_(images.new_tensor(0.3), torch.where(upright, cover, cover.mT).to(images.dtype))
-    return images.add_(torch.randn(images.shape, generator=generator), alpha=noise).clamp_(0, 1)
+    return images.addcmul_(torch.randn(images.shape, generator=generator), noise).clamp_(0, 1)
 
 
 @cache

@@ -15,7 +15,7 @@ from torchpc._checks import require_count, require_memory
 from torchpc.data.datasets import image_and_label, stated_class_names, wrap_datasets
 from torchpc.data.labeled import LabeledImages, read_labeled_images
 from torchpc.data.pixels import Images, Preprocessing, Standardize, measure
-from torchpc.data.shapes import CLASS_NAMES, SIZE, make_shapes
+from torchpc.data.shapes import CLASS_NAMES, SIZE, level_range, make_shapes
 from torchpc.errors import InputError
 from torchpc.training.batches import Batches
 
@@ -243,8 +243,8 @@ class ShapesDataModule(_LabeledDataModule):
         train_count: Number of training images.
         validation_count: Number of validation images.
         test_count: Number of test images.
-        noise: Standard deviation of the pixel noise.
-        occlusion: Share of each shape's width that a bar covers.
+        noise: Standard deviation of the pixel noise, or a range from which each image draws it.
+        occlusion: Share of each shape's width that a bar covers, or a range.
         clutter: Number of stray strokes in each image.
         shift: Largest distance of a shape from the center, in pixels.
         batch_size: Images per batch and process.
@@ -258,8 +258,8 @@ class ShapesDataModule(_LabeledDataModule):
         train_count: int = 100_000,
         validation_count: int = 2_000,
         test_count: int = 5_000,
-        noise: float = 0.15,
-        occlusion: float = 0.2,
+        noise: float | Sequence[float] = (0.0, 0.5),
+        occlusion: float | Sequence[float] = (0.0, 0.5),
         clutter: int = 2,
         shift: int = 4,
         batch_size: int = 128,
@@ -280,18 +280,26 @@ class ShapesDataModule(_LabeledDataModule):
     def probes(self, count: int = 500) -> dict[str, dict[float, tuple[Tensor, Tensor]]]:
         """The same `count` new scenes at rising levels of noise, and of occlusion.
 
+        Five levels span the range used in training, or run from 0 to a single level, while the
+        other factor stays at a quarter of its span. Beyond those ranges a network is often quick
+        and wrong.
+
         Returns:
             `{"noise": {level: (images, labels)}, "occlusion": {...}}`, with preprocessed images.
         """
         self.setup()
         standardize = Standardize(self.preprocessing)
+        levels = {}
+        for name in ("noise", "occlusion"):
+            low, high = level_range(name, self._options[name])
+            levels[name] = np.linspace(low if low < high else 0, high, 5).round(6).tolist()
+        usual = self._options | {name: levels[name][1] for name in levels}
 
         def probe(name: str, level: float) -> tuple[Tensor, Tensor]:
-            options = self._options | {name: level}
+            options = usual | {name: level}
             images, labels = make_shapes(count, **options, generator=self._generator(0))
             return standardize(images), labels
 
-        levels = {"noise": (0.0, 0.15, 0.3, 0.45, 0.6), "occlusion": (0.0, 0.2, 0.4, 0.6, 0.8)}
         return {name: {level: probe(name, level) for level in levels[name]} for name in levels}
 
     def _generator(self, stream: int) -> torch.Generator:

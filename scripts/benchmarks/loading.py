@@ -1,0 +1,73 @@
+"""What loading costs: batches beside a DataLoader and a training step, and tables beside pandas."""
+
+import tempfile
+from collections import deque
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+from timing import compare, parser, show
+from torch.utils.data import DataLoader, TensorDataset
+
+from torchpc.data.tables import read_table
+from torchpc.models.architectures import mlp
+from torchpc.nn import PCNetwork
+from torchpc.training.image_data import ImageDataModule
+
+
+def batches(folder: Path, device: torch.device, rounds: int) -> None:
+    rng = np.random.default_rng(0)
+    images = rng.integers(256, size=(60_000, 28, 28), dtype=np.uint8)
+    labels = rng.integers(10, size=len(images))
+    np.savez(folder / "images.npz", images=images, labels=labels)
+    loader = ImageDataModule(folder / "images.npz").train_dataloader()
+    dataset = TensorDataset(torch.from_numpy(images) / 255, torch.from_numpy(labels))
+    usual = DataLoader(dataset, batch_size=128, shuffle=True)
+
+    network = PCNetwork(mlp((1, 28, 28), 10), steps=8).to(device)
+    optimizer = torch.optim.AdamW(network.parameters(), fused=True)
+    batch = [part.to(device) for part in next(iter(loader))]
+
+    def steps() -> None:
+        for _ in range(100):
+            optimizer.zero_grad()
+            network.loss(*batch).backward()
+            optimizer.step()
+
+    times = compare(
+        {"ours": lambda: deque(loader, 0), "usual": lambda: deque(usual, 0), "steps": steps},
+        rounds=rounds,
+    )
+    each = times["ours"] / len(loader)
+    show("a batch of 128 images / the same from a DataLoader", each * len(usual) / times["usual"])
+    show("a batch of 128 images / an eager MLP training step, T = 8", each * 100 / times["steps"])
+
+
+def tables(folder: Path, rounds: int) -> None:
+    for rows in (10_000, 100_000):
+        frame = pd.DataFrame(np.random.default_rng(0).normal(size=(rows, 4)), columns=list("abcd"))
+        frame.to_csv(folder / f"{rows}.csv", index=False)
+
+    def read(rows: int) -> list[np.ndarray]:
+        table = read_table(folder / f"{rows}.csv")
+        return [table.numbers(name) for name in table.columns]
+
+    times = compare(
+        {
+            "short": lambda: read(10_000),
+            "long": lambda: read(100_000),
+            "pandas": lambda: pd.read_csv(folder / "100000.csv", float_precision="round_trip"),
+        },
+        rounds=rounds,
+    )
+    show("a table of 100,000 x 4 numbers / pandas.read_csv", times["long"] / times["pandas"])
+    show("a table with 10 times the rows", times["long"] / times["short"], at_most=12)
+
+
+if __name__ == "__main__":
+    options = parser(__doc__).parse_args()
+    torch.set_num_threads(options.threads)
+    with tempfile.TemporaryDirectory() as scratch:
+        batches(Path(scratch), options.device, options.rounds)
+        tables(Path(scratch), options.rounds)
