@@ -44,7 +44,8 @@ def study(noise: float, cases: int, seed: int) -> None:
         strong = np.array([result["log_likelihood_ratio"] >= STRONG_EVIDENCE for result in found])
         print(
             f"  made by {account}: picked in {right.sum()} of {cases}; "
-            f"strong evidence for it in {(right & strong).sum()}, against in {(~right & strong).sum()}"
+            f"strong evidence for it in {(right & strong).sum()}, "
+            f"against in {(~right & strong).sum()}"
         )
     fits = [result["accounts"]["precision"] for result in results["precision"]]
     missed = np.abs([fit["values"]["attended"] for fit in fits] - truths)

@@ -100,7 +100,7 @@ class SyntheticEvokedDataModule(EvokedDataModule):
         source = Account("precision", PCEvoked(), [False], gap=300.0, pulse=Pulse())
         with torch.no_grad():
             model_times = source.latency + (times - latency) / stretch
-            clean = source.predict(model_times, torch.tensor([0.0, precision]), [False])
+            clean = source.waveforms(model_times, torch.tensor([0.0, precision]), [False])
         peaks = clean.amin(-1, keepdim=True)
         if account == "scaling":
             clean = clean[0] * peaks / peaks[0]

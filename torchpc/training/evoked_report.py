@@ -77,7 +77,7 @@ def _plot(waveforms: Waveforms, fitted: Tensor, kinds: list[str]) -> Figure:
     observed, times = waveforms.values, waveforms.times
     for (top, bottom), kind, fit in zip(axes.T, kinds, fitted, strict=True):
         fit = fit + (observed - fit).mean(-1, keepdim=True)
-        for row, name in enumerate(waveforms.names):
+        for row in range(len(observed)):
             top.plot(times, observed[row], color=f"C{row}", alpha=0.35, linewidth=2.5)
             top.plot(times, fit[row], color=f"C{row}", linewidth=1)
             if row:

@@ -56,6 +56,7 @@ class EvokedTask(Task):
     """
 
     kind = "evoked"
+    losses: Tensor
 
     def __init__(
         self,
@@ -95,6 +96,7 @@ class EvokedTask(Task):
             )
             for kind in ACCOUNTS
         )
+        self.register_buffer("losses", torch.ones(len(ACCOUNTS)))
         self.automatic_optimization = False
 
     @classmethod
@@ -142,9 +144,10 @@ class EvokedTask(Task):
         for account, optimizer in zip(self._accounts(), optimizers, strict=True):
             optimizer.step(closure=partial(descend, account))
         with torch.no_grad():
-            first, second = map(loss_of, self._accounts())
-        losses = {"loss": (first + second) / 2, "precision_loss": first, "scaling_loss": second}
-        named = {f"train_{name}": loss for name, loss in losses.items()}
+            losses = torch.stack([loss_of(account) for account in self._accounts()])
+        self.losses.copy_(losses)
+        named = {f"train_{kind}_loss": loss for kind, loss in zip(ACCOUNTS, losses, strict=True)}
+        named["train_loss"] = losses.mean()
         self.log_dict(named, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
 
     @torch.no_grad()
@@ -189,19 +192,20 @@ class EvokedTask(Task):
     def predict_file(self, path: Path) -> dict[str, list[Any]]:
         """Explain each waveform of a file as the fitted reference with more precision or scale.
 
-        The shared parameters stay as fitted, so the file must be recorded in the same way.
+        The shared parameters are the better account's, so the file must be recorded alike.
         """
         reading = dict(self.reading)
         window = reading.pop("window", None)
         waveforms = fit_to_use(read_waveforms(path, **reading), window)
-        like = self.precision_account.unit
+        account = self._accounts()[int(self.losses.argmin())]
+        like = account.unit
         times, grid = waveforms.times.to(like), torch.logspace(-3, 0.7, 400).to(like)
         rows, whiten = [], partial(self.whiten, times=times)
         for name, observed in zip(waveforms.names, whiten(waveforms.values.to(like)), strict=True):
             again = [name in self.repeated]
-            candidates = whiten(self.precision_account.predict(times, grid, again))
+            candidates = whiten(account.waveforms(times, grid, again))
             best = (candidates - observed).square().sum(-1).argmin()
-            plain = whiten(self.scaling_account.predict(times, like.new_ones(1), again))
+            plain = whiten(account.waveforms(times, 0.0, again))
             scale = ((plain * observed).sum() / plain.square().sum()).clamp(min=0)
             ratio = log_likelihood_ratio(observed[None], candidates[best][None], scale * plain)
             confidence = torch.tensor(abs(ratio)).sigmoid().item()

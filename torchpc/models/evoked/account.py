@@ -88,14 +88,15 @@ class Account(nn.Module):
 
     def forward(self, times: Tensor) -> Tensor:
         """Return the fitted waveforms, (conditions, time), at `times` in ms."""
-        return self.predict(times, self.values, self.repeated)
-
-    def predict(self, times: Tensor, values: Tensor, repeated: Sequence[bool]) -> Tensor:
-        """Return the waveforms of other conditions, one for each precision or scale in `values`."""
         if self.kind == "precision":
-            response = self._respond(values, repeated)
-        else:
-            response = values[:, None] * self._respond(0.0, repeated)
+            return self.waveforms(times, self.values, self.repeated)
+        return self.values[:, None] * self.waveforms(times, 0.0, self.repeated)
+
+    def waveforms(
+        self, times: Tensor, precision: float | Tensor, repeated: Sequence[bool]
+    ) -> Tensor:
+        """Return the waveforms at scale 1 that the shared parameters give for any precisions."""
+        response = self._respond(precision, repeated)
         return self.gain * self._sample(response, (times - self.latency) / self.stretch)
 
     @torch.no_grad()
