@@ -1,9 +1,9 @@
 """Joint gradient descent on the energy of a stack of levels. One layer is a stack of one."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -20,6 +20,15 @@ Levels = Sequence["PredictiveCoding"]
 State = tuple[Tensor, ...]
 
 
+class Constants(NamedTuple):
+    """One level's quantities; a prior that is off is None."""
+
+    step_size: Tensor
+    precision: Tensor
+    decay: Tensor | None
+    sparsity: Tensor | None
+
+
 class Fit(NamedTuple):
     """How well one level's state explains the level below."""
 
@@ -29,8 +38,18 @@ class Fit(NamedTuple):
     energy: Tensor
 
 
+class Owner(Protocol):
+    """The layer or hierarchy whose options a relaxation takes."""
+
+    gradient: Literal["unroll", "checkpoint"]
+    compiled: bool
+
+    def parameters(self) -> Iterator[nn.Parameter]:
+        """Return everything that it learns."""
+
+
 def relax(
-    owner: nn.Module,
+    owner: Owner,
     levels: Levels,
     x: Tensor,
     state: Sequence[Tensor] | None,
@@ -51,7 +70,7 @@ def relax(
         before = _total_energy(levels, x, start)  # Also tries the shapes, outside any graph.
     name = type(owner).__name__
     solution = iterate(
-        partial(_step, tuple(levels)),
+        partial(_step, tuple(levels), tuple(level._constants(x) for level in levels)),
         start,
         x,
         steps=steps,
@@ -80,7 +99,7 @@ def fits(levels: Levels, x: Tensor, state: State) -> list[Fit]:
 
 
 def local_loss(
-    owner: nn.Module, levels: Levels, x: Tensor, state: Sequence[Tensor] | None, steps: int
+    owner: Owner, levels: Levels, x: Tensor, state: Sequence[Tensor] | None, steps: int
 ) -> Tensor:
     """Relax, then return the batch-mean energy with the states held fixed."""
     with torch.no_grad():
@@ -95,14 +114,29 @@ def local_loss(
     return torch.as_tensor(loss).mean() + zero_gradient(owner.parameters())
 
 
-def _step(levels: Levels, t: Tensor, state: State, x: Tensor) -> State:
+def _step(
+    levels: Levels, constants: Sequence[Constants], t: Tensor, state: State, x: Tensor
+) -> State:
     """Move every state at once: up from the error below, and toward the prediction from above."""
-    stack = zip(levels, (x, *state), state, strict=False)
-    forces, errors = zip(*(level._force(below, r) for level, below, r in stack), strict=True)
-    return tuple(
-        level._descend(state[n], forces[n] - errors[n + 1] if n + 1 < len(state) else forces[n])
-        for n, level in enumerate(levels)
+    below, moved = (x, *state), []
+    forces, weighted_errors = zip(
+        *(
+            level._force(below[n], state[n], constants[n].precision)
+            for n, level in enumerate(levels)
+        ),
+        strict=True,
     )
+    for n, (step_size, _, decay, sparsity) in enumerate(constants):
+        r, force = state[n], forces[n]
+        if n + 1 < len(levels):
+            force = force - weighted_errors[n + 1]
+        if decay is not None:
+            force = force - decay * r
+        r = r + step_size * force
+        if sparsity is not None:
+            r = r - r.clamp(-step_size * sparsity, step_size * sparsity)
+        moved.append(r)
+    return tuple(moved)
 
 
 def _sweep(levels: Levels, x: Tensor) -> State:

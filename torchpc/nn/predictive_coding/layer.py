@@ -10,10 +10,10 @@ from typing import Any, Literal, Self
 from torch import Tensor, nn
 from torch.nn.modules.conv import _ConvTransposeNd
 
-from torchpc._checks import require_choice, require_count
+from torchpc._checks import has_values, require_choice, require_count
 from torchpc.errors import InputError
-from torchpc.nn._top_down import at_least_float32, hold_still, linearize
-from torchpc.nn.predictive_coding._relaxation import Fit, fits, local_loss, relax
+from torchpc.nn._top_down import Transpose, at_least_float32, hold_still, linearize
+from torchpc.nn.predictive_coding._relaxation import Constants, Fit, fits, local_loss, relax
 from torchpc.nn.predictive_coding._transposed import Transposed, require_fits
 from torchpc.nn.quantity import Quantity, require_learnable
 
@@ -220,26 +220,28 @@ class PredictiveCoding(nn.Module):
             energy = energy + penalty.flatten(1).sum(1)
         return Fit(prediction, error, precision.expand_as(error), energy)
 
-    def _force(self, x: Tensor, r: Tensor) -> tuple[Tensor, Tensor]:
-        """Return -dE/dr without the sparsity term, and dE/dx: the precision-weighted error."""
+    def _constants(self, like: Tensor) -> Constants:
+        """Evaluate the quantities once for a whole relaxation, leaving out priors that are off."""
+        decay, sparsity = (
+            value if not has_values(value) or value.any() else None
+            for value in (self.decay(like), self.sparsity(like))
+        )
+        return Constants(self.step_size(like), self.precision(like), decay, sparsity)
+
+    def _force(self, x: Tensor, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+        """Return -dE/dr without the priors, and dE/dx: the precision-weighted error."""
         if isinstance(self.feedback, Transposed):
-            prediction, transpose = self._predict(x.shape, r), self._transpose
+            transpose: Transpose = self._transpose
+            prediction = self._predict(x.shape, r)
         else:
             prediction, transpose = linearize(partial(self._predict, x.shape), r)
         error = x - prediction
-        weighted = self.precision(r) * error
-        force = -self.decay(r) * r
-        if self.attention is not None:
-            log_gain, transpose_gain = linearize(partial(self._attend, x.shape), r)
-            weighted = weighted * log_gain.exp()
-            force = force + transpose_gain((1 - weighted * error) / 2)
-        return force + transpose(weighted), weighted
-
-    def _descend(self, r: Tensor, force: Tensor) -> Tensor:
-        step_size = self.step_size(r)
-        r = r + step_size * force
-        threshold = step_size * self.sparsity(r)
-        return (r - threshold * r.sign()) * (r.abs() >= threshold)
+        weighted = precision * error
+        if self.attention is None:
+            return transpose(weighted), weighted
+        log_gain, transpose_gain = linearize(partial(self._attend, x.shape), r)
+        weighted = weighted * log_gain.exp()
+        return transpose(weighted) + transpose_gain((1 - weighted * error) / 2), weighted
 
     def _guess(self, x: Tensor) -> Tensor:
         require_fits(self.feedforward, x)
