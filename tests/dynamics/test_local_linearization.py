@@ -6,7 +6,11 @@ import torch
 from torch.testing import assert_close
 
 from torchpc.dynamics import integrate
-from torchpc.dynamics.local_linearization import LocalLinearization, linear_response
+from torchpc.dynamics.local_linearization import (
+    LocalLinearization,
+    descent_response,
+    linear_response,
+)
 
 
 def test_polynomial_forcing_of_a_singular_system():
@@ -15,6 +19,16 @@ def test_polynomial_forcing_of_a_singular_system():
     t = 1.5
     expected = [t + t**2 + t**3, 2 * t - 1 + math.exp(-2 * t)]
     assert linear_response(jacobian, forcing, t).tolist() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("stiffness", [0.0, 3.0, 511.0, 1023.0, 1e5, 1e9])
+def test_descent_response_equals_the_plain_exponential(stiffness):
+    torch.manual_seed(0)
+    rates = torch.tensor([[0, 1e-3, 0.1, 0.5, 1], [0] * 5], dtype=torch.float64) * stiffness
+    jacobian = torch.diag(rates.new_ones(4), 1) - rates.diag_embed()
+    forcing = torch.randn(2, 5, 7, dtype=torch.float64)
+    expected = linear_response(jacobian, forcing)
+    assert_close(descent_response(jacobian, forcing), expected, atol=1e-9, rtol=1e-8)
 
 
 def test_a_stiff_linear_flow_is_solved_exactly_per_sample():

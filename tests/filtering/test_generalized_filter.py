@@ -224,3 +224,9 @@ def test_runaway_states_are_named():
     model = GeneralizedFilter([Level(g=lambda x, v: v), upper], order=4)
     with pytest.raises(DivergenceError, match="the states of level 2 ran away"):
         model(torch.zeros(1, 128, 1))
+
+
+def test_the_path_is_the_same_with_and_without_gradients(linear, spm):
+    y = spm("linear")["y"].clone()
+    y[0, 20:23, 1] = torch.nan  # Long after the step was recorded.
+    assert_close(linear()(y), linear().requires_grad_()(y))

@@ -1,5 +1,6 @@
 """Local linearization (Ozaki 1992): the exact step of a flow's tangent, stable however stiff."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils._pytree import tree_flatten, tree_unflatten
+
+from torchpc._checks import has_values
+
+_FEWEST_SQUARINGS, _MOST_SQUARINGS = 9, 200
 
 
 def linear_response(jacobian: Tensor, forcing: Tensor, step_size: float = 1.0) -> Tensor:
@@ -25,11 +30,39 @@ def linear_response(jacobian: Tensor, forcing: Tensor, step_size: float = 1.0) -
     Returns:
         z(step_size), shape (..., size).
     """
+    size = jacobian.shape[-1]
+    return torch.linalg.matrix_exp(_bordered(jacobian, forcing) * step_size)[..., :size, size]
+
+
+def descent_response(jacobian: Tensor, forcing: Tensor) -> Tensor:
+    """Return `linear_response` over a unit step, in half the time, for a gradient descent.
+
+    `jacobian`, (batch, size, size), must be a matrix of norm about 1 minus a positive semidefinite
+    one of any norm. Its fast modes then all die out, and a series need only be stable for them,
+    not accurate; on the slow modes, four terms are exact to about 1e-11.
+    """
+    if not has_values(jacobian):
+        return linear_response(jacobian, forcing)
+    norm = float(jacobian.detach().abs().sum(-1).amax())
+    if not norm < 2.0**_MOST_SQUARINGS:
+        return linear_response(jacobian, forcing)
+    squarings = max(_FEWEST_SQUARINGS, math.frexp(norm)[1] - 1)  # The series is stable down to -2.
+    small = _bordered(jacobian, forcing) * 0.5**squarings
+    # Carry exp - I: adding I would round away the slow modes of a sample batched with stiffer ones.
+    change = small / 4
+    for term in (3, 2, 1):
+        change = torch.baddbmm(small, small, change, beta=1 / term, alpha=1 / term)
+    for _ in range(squarings):
+        change = torch.baddbmm(change, change, change, beta=2)
+    size = jacobian.shape[-1]
+    return change[:, :size, size]
+
+
+def _bordered(jacobian: Tensor, forcing: Tensor) -> Tensor:
     size, terms = forcing.shape[-2:]
-    powers = pad(torch.diag(forcing.new_ones(terms - 1), -1), (size, 0))
-    top = torch.cat([jacobian, forcing], -1)
-    bordered = torch.cat([top, powers.expand(*top.shape[:-2], -1, -1)], -2)
-    return torch.linalg.matrix_exp(bordered * step_size)[..., :size, size]
+    matrix = pad(torch.cat([jacobian, forcing], -1), (0, 0, 0, terms))
+    matrix.diagonal(-1, -2, -1)[..., size:] = 1  # d/dt t^j / j! = t^(j-1) / (j-1)!
+    return matrix
 
 
 class LocalLinearization:

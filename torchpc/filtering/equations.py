@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchpc.dynamics.local_linearization import linear_response
 from torchpc.filtering.coordinates import Evidence, derivative_precision
 from torchpc.filtering.hierarchy import Hierarchy
 
@@ -108,6 +107,7 @@ class Equations:
         self.of_degree, self.variable = tensor(of_degree), tensor(variable).long()
         self.shift = tensor(ahead[variable, degree])
         self.precision, self.shrinkage = tensor(precision), tensor(prior)
+        self.free_motion = self.shift.T - rate * self.shrinkage
         self.precision_root = tensor(np.linalg.cholesky(precision).T.copy())
         self.counts, self.log_volumes = tensor(counts), tensor(volumes)
         self.fixed_log_precision = hierarchy.log_precisions(hierarchy.start)
@@ -171,31 +171,33 @@ class Equations:
         pull = self.weigh(errors.jacobian, errors.log_precision).flatten(1, 2).mT
         return torch.baddbmm(self.shrinkage, pull, errors.jacobian.flatten(1, 2)), pull
 
-    def advance(self, u: Tensor, evidence: Evidence, errors: Errors) -> Tensor:
-        """Move u on by one bin of
+    def linearize(self, u: Tensor, evidence: Evidence, errors: Errors) -> tuple[Tensor, Tensor]:
+        """Return the Jacobian and the forcing, over one bin, of the flow
 
             du/dt = D u - K (J' P e + P_u u + sum_k (e_k' P_k e_k - order - 1) / 2 dp_k/du)
 
-        by local linearization. Within the bin the data and the prior follow their Taylor
-        series, so their derivatives force the linear system as a polynomial in time.
+        Within the bin the data and the prior follow their Taylor series, so their derivatives
+        force the linear system as a polynomial in time.
         """
         # A stiff step is decided at its end, so that is where missing samples must not count.
         seen = self.seen(errors, evidence._replace(unseen=evidence.unseen_next))
         curvature, pull = self.curvature(seen)
         derivatives = pad(evidence.given[..., 1:], (0, self.order)).unfold(-1, self.order + 1, 1)
         gradients = pull @ torch.cat([seen.value[..., None], derivatives.mT], -1).flatten(1, 2)
-        drift = u @ (self.shift.T - self.rate * self.shrinkage)
+        drift = u @ self.free_motion
         if self.hierarchy.state_dependent:
             orders = self.order + 1 - (self.counts - self.observed_counts(evidence))
             excess = (self.energies(seen) - orders) / 2
             on_precision = (excess[..., None] * errors.log_precision_slope).sum(1)
             drift = drift - self.rate * pad(on_precision, (self.coordinates - self.variables, 0))
-        forcing = pad(drift[..., None], (0, self.order)) - self.rate * gradients
-        return u + linear_response(self.shift - self.rate * curvature, forcing)
+        forcing = pad(drift[..., None], (0, self.order)).sub(gradients, alpha=self.rate)
+        return self.shift.sub(curvature, alpha=self.rate), forcing
 
-    def step(self, u: Tensor, evidence: Evidence, parameters: Tensor | None = None) -> Tensor:
-        """Return u at the next bin."""
-        return self.advance(u, evidence, self.errors(u, evidence, parameters))
+    def system(
+        self, u: Tensor, evidence: Evidence, parameters: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Evaluate the errors and linearize the flow: the part of a step that can be compiled."""
+        return self.linearize(u, evidence, self.errors(u, evidence, parameters))
 
     def factor(self, curvature: Tensor) -> Tensor:
         """Return the Cholesky factor of H, or NaN where rounding has left it without one."""

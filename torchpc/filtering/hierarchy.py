@@ -50,12 +50,13 @@ class Hierarchy(nn.Module):
         super().__init__()
         self.levels, self.cause_log_precision, self.interval = levels, cause_log_precision, interval
         self.widen = False
+        self.each_level = cast(list[Level], list(levels))  # A ModuleList is slow to walk.
         self.state_dependent = any(
             not isinstance(getattr(level, name), Quantity)
             for level in levels
             for name in _PRECISIONS
         )
-        x = [level.x0().to(device, torch.float64) for level in self.each_level()]
+        x = [level.x0().to(device, torch.float64) for level in self.each_level]
         outputs = [v0().to(device, torch.float64)]
         for index in reversed(range(len(levels))):
             outputs.insert(0, self._check(index, x[index], outputs[0]))
@@ -69,10 +70,6 @@ class Hierarchy(nn.Module):
             )
         if not len(self.start):
             raise InputError("the model has no states and no causes to infer; give x0 or v0")
-
-    def each_level(self) -> list[Level]:
-        """Return the levels, lowest first."""
-        return cast(list[Level], list(self.levels))
 
     def float64(self) -> AbstractContextManager[Any]:
         """Return the context in which to call the levels. It costs nothing unless needed."""
@@ -90,7 +87,7 @@ class Hierarchy(nn.Module):
 
     def predict(self, u: Tensor) -> Tensor:
         """Return the channels for one sample's variables. The top prior's mean is left at zero."""
-        levels = list(zip(self.each_level(), *self.split(u), strict=True))
+        levels = list(zip(self.each_level, *self.split(u), strict=True))
         with self.float64():
             outputs = [level.g(x, v) for level, x, v in levels]
             motions = [level.motion(x, v) for level, x, v in levels]
@@ -101,7 +98,7 @@ class Hierarchy(nn.Module):
 
     def log_precisions(self, u: Tensor) -> Tensor:
         """Return the log-precision of each channel for one sample's variables."""
-        levels = list(zip(self.each_level(), *self.split(u), strict=True))
+        levels = list(zip(self.each_level, *self.split(u), strict=True))
         with self.float64():
             outputs, motions = (
                 [level.log_precision(name, x, v) for level, x, v in levels] for name in _PRECISIONS
@@ -117,7 +114,7 @@ class Hierarchy(nn.Module):
 
     def _check(self, index: int, x: Tensor, v: Tensor) -> Tensor:
         """Try each function of a level once, and return its output."""
-        level, where = self.each_level()[index], f"level {index + 1}"
+        level, where = self.each_level[index], f"level {index + 1}"
         output = self._call(f"g of {where}", level.g, x, v)
         if output.ndim != 1 or not len(output):
             raise InputError(f"g of {where} must return a vector, got shape {tuple(output.shape)}")

@@ -105,7 +105,7 @@ def learn_by_passes(
         """Return the energy at `offsets`, its curvature, the step to take and the gain promised."""
         each = offsets.expand(len(y), -1)
         path, _ = track(
-            equations, state.mean, evidence, advance=partial(equations.step, parameters=each)
+            equations, state.mean, evidence, system=partial(equations.system, parameters=each)
         )
         terms = _over_bins(
             equations, path, evidence, each[:, None].expand(-1, path.shape[1], -1), mean_field
@@ -192,7 +192,7 @@ def learn_online(
     identity = torch.eye(len(prior), dtype=prior.dtype, device=prior.device)
     damped = pad(torch.cat([identity, -kappa * identity]), (len(prior), 0))
 
-    def advance(mean: Tensor, now: Evidence) -> Tensor:
+    def system(mean: Tensor, now: Evidence) -> tuple[Tensor, ...]:
         u, offsets, tags = mean.split(sizes, -1)
         terms, errors = sensitivity(equations, u, now, offsets, mean_field=False)
         gradient = terms.total_gradient() + prior * offsets / bins
@@ -202,9 +202,9 @@ def learn_online(
         velocity = torch.cat([tags, -gradient - kappa * tags], -1)
         jacobian = damped - pad(curvature, (0, len(prior), len(prior), 0))
         learned = mean[:, sizes[0] :] + linear_response(jacobian, velocity[..., None])
-        return torch.cat([equations.advance(u, now, errors), learned], -1)
+        return *equations.linearize(u, now, errors), learned
 
-    path, last = track(equations, pad(state.mean, (0, 2 * len(prior))), evidence, advance=advance)
+    path, last = track(equations, pad(state.mean, (0, 2 * len(prior))), evidence, system=system)
     path, offsets, _ = path.split(sizes, -1)
     terms = _over_bins(equations, path, evidence, offsets, mean_field=False)
     terms = Sensitivity(*(part.unflatten(0, path.shape[:2]) for part in terms))

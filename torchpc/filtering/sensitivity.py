@@ -102,7 +102,7 @@ def sensitivity(
 def _missing_rows(equations: Equations, unseen: Tensor) -> Tensor:
     """Return the projection onto whitened errors that missing samples account for."""
     root = equations.precision_root
-    whitened = root @ unseen @ torch.linalg.inv(root)
+    whitened = root @ unseen @ torch.linalg.inv_ex(root).inverse
     channels = torch.eye(
         unseen.shape[1], len(equations.counts), dtype=root.dtype, device=root.device
     )

@@ -69,7 +69,7 @@ def simulate(
     require_count("steps", steps, least=2)
     require_count("batch_size", batch_size)
     require_positive("noise", noise, or_zero=True)
-    like, levels = hierarchy.start, hierarchy.each_level()
+    like, levels = hierarchy.start, hierarchy.each_level
     shape = (batch_size, (steps - 1) * _NOISE_PER_BIN + 1, hierarchy.data_size + len(like))
     require_memory("this simulation", 32.0 * math.prod(shape), "draw fewer or shorter records")
     draws = noise * smooth_noise(shape, smoothness * _NOISE_PER_BIN, like, generator)

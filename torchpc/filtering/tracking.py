@@ -1,7 +1,6 @@
 """Carries the mean through the bins of a record, and says why when it runs away."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 import torch
@@ -9,15 +8,18 @@ from torch import Tensor
 
 from torchpc._checks import has_values
 from torchpc.dynamics import Signal, fuse, iterate
+from torchpc.dynamics.local_linearization import descent_response
 from torchpc.errors import DivergenceError
 from torchpc.filtering.coordinates import Evidence
 from torchpc.filtering.equations import Equations
+from torchpc.filtering.replay import Replayed
 
 # Past this, squares overflow a float32 read-out and no digit of the data is left in the errors.
 _RUNAWAY = 1e18
 
-# (mean, the bin's evidence) -> the next mean. A mean may carry parameters after the coordinates.
-Advance = Callable[[Tensor, Evidence], Tensor]
+# (mean, the bin's evidence) -> the Jacobian and forcing of the coordinates, then the next values
+# of whatever else the mean carries after them.
+System = Callable[[Tensor, Evidence], Sequence[Tensor]]
 
 
 def track(
@@ -25,20 +27,30 @@ def track(
     start: Tensor,
     evidence: Evidence,
     *,
-    advance: Advance | None = None,
+    system: System | None = None,
     compile: bool = False,
     first_bin: int = 0,
 ) -> tuple[Tensor, Tensor]:
     """Return the mean at each bin before its step, (batch, time, size), and after the last."""
-    plain = fuse(Equations.step, "GeneralizedFilter") if compile else Equations.step
-    step = advance or partial(plain, equations)
+    fused = fuse(Equations.system, "GeneralizedFilter") if compile else Equations.system
+
+    def plain(mean: Tensor, *now: Tensor) -> Sequence[Tensor]:
+        return system(mean, Evidence(*now)) if system else fused(equations, mean, Evidence(*now))
+
+    hierarchy = equations.hierarchy
+    differentiable = torch.is_grad_enabled() and any(
+        part.requires_grad for part in (start, evidence.given, hierarchy(hierarchy.start))
+    )
+    linearize = plain if compile or differentiable or not has_values(start) else Replayed(plain)
 
     def update(
-        t: Tensor, state: tuple[Tensor, Tensor], now: tuple[Tensor, ...]
+        t: Tensor, state: tuple[Tensor, Tensor], now: Sequence[Tensor]
     ) -> tuple[Tensor, Tensor]:
         mean, sound_bins = state
-        # A fresh layout at every bin would make the compiler start again.
-        new = step(mean, Evidence(*(part.contiguous() for part in now)))
+        jacobian, forcing, *others = linearize(mean, *now)
+        new = torch.cat(
+            [mean[:, : equations.coordinates] + descent_response(jacobian, forcing), *others], 1
+        )
         # A record that fails keeps its last sound mean, from which the cause can be told.
         sound = (new.abs().amax(-1) < _RUNAWAY) & (sound_bins == t)
         return torch.where(sound[:, None], new, mean), sound_bins + sound
