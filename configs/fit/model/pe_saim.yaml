@@ -1,0 +1,12 @@
+# @package model.pe_saim
+# Conditions name displays: cross, two and both, or those that `displays` describes.
+_target_: torchpc.training.behavior.saim_observer
+variant: pe
+parameters:
+  noise: [0.5, 4.0]
+  step_size: 5.0
+  steps: 600
+displays: ${displays}
+size: 17
+simulated_trials: 500
+grid: 13

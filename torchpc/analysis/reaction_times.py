@@ -1,0 +1,161 @@
+"""Summaries and plots of choices and reaction times, observed or simulated."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)
+
+_FEWEST_FOR_QUANTILES = 10
+_MOST_PANELS = 12
+_OUTCOMES = {"correct": True, "wrong": False}
+
+
+class Responses(Protocol):
+    """Answered trials, as three vectors of one length. Times are in seconds."""
+
+    condition: np.ndarray
+    correct: np.ndarray
+    reaction_time: np.ndarray
+
+
+def summarize_conditions(
+    observed: Responses, fitted: Responses | None = None
+) -> list[dict[str, Any]]:
+    """Describe each observed condition, in sorted order.
+
+    Returns:
+        Per condition: `condition`, `trials`, `observed_accuracy`, `observed_mean_rt` (of all
+        responses), and `observed_correct_quantiles` and `observed_wrong_quantiles` at `QUANTILES`,
+        which are NaN with fewer than 10 such trials. With `fitted`, the same again as `fitted_...`.
+    """
+    sources = {"observed": observed} | ({} if fitted is None else {"fitted": fitted})
+    rows = []
+    for condition, count in zip(*np.unique(observed.condition, return_counts=True), strict=True):
+        row = {"condition": condition.item(), "trials": int(count)}
+        for source, responses in sources.items():
+            correct, time = _select(responses, condition)
+            row[f"{source}_accuracy"] = _mean(correct)
+            row[f"{source}_mean_rt"] = _mean(time)
+            for outcome, value in _OUTCOMES.items():
+                row[f"{source}_{outcome}_quantiles"] = _quantiles(time[correct == value])
+        rows.append(row)
+    return rows
+
+
+def plot_conditions(
+    observed: Responses, fitted: Mapping[str, Responses] | None = None, *, label: str = "condition"
+) -> Figure:
+    """Plot accuracy, mean reaction time and its quantiles against the condition.
+
+    Args:
+        observed: Drawn as points, with one standard error each way.
+        fitted: Each model's responses by its name, drawn as lines.
+        label: What the conditions are, for the horizontal axes.
+    """
+    from torchpc.analysis.plots import literal, new_figure
+
+    figure, grid = new_figure(2, 2)
+    accuracy, mean, *quantile_axes = grid.flat
+    rows = summarize_conditions(observed)
+    conditions = [row["condition"] for row in rows]
+    named = isinstance(conditions[0], str)
+    x = np.arange(len(rows)) if named else conditions
+
+    def draw(rows: list[dict[str, Any]], source: str, name: str, **style: Any) -> None:
+        accuracy.plot(x, [row[f"{source}_accuracy"] for row in rows], label=name, **style)
+        mean.plot(x, [row[f"{source}_mean_rt"] for row in rows], **style)
+        for axis, outcome in zip(quantile_axes, _OUTCOMES, strict=True):
+            axis.plot(x, [row[f"{source}_{outcome}_quantiles"] for row in rows], **style)
+
+    for index, (name, responses) in enumerate((fitted or {}).items()):
+        predicted = summarize_conditions(observed, responses)
+        draw(predicted, "fitted", literal(name), color=f"C{index}", marker="_", linewidth=1.3)
+    draw(rows, "observed", "observed", color="black", marker="o", markersize=4, linestyle="none")
+    samples = zip(*(_select(observed, condition) for condition in conditions), strict=True)
+    for axis, groups in zip((accuracy, mean), samples, strict=True):
+        errors = [group.std() / np.sqrt(len(group)) for group in groups]
+        axis.errorbar(x, [group.mean() for group in groups], errors, fmt="none", color="black")
+
+    accuracy.set(title="Accuracy", ylabel="share correct")
+    mean.set(title="Mean of all responses", ylabel="reaction time (s)")
+    for axis, outcome in zip(quantile_axes, _OUTCOMES, strict=True):
+        axis.set(title=f"10/30/50/70/90% quantiles, {outcome}", ylabel="reaction time (s)")
+    for axis in grid.flat:
+        axis.set_xlabel(literal(label))
+        if named:
+            axis.set_xticks(x, map(literal, conditions), rotation=0 if len(x) < 6 else 60)
+        if axis is not accuracy:
+            axis.sharex(accuracy)
+    _legend(figure, accuracy)
+    return figure
+
+
+def plot_distributions(
+    observed: Responses, fitted: Mapping[str, Responses] | None = None, *, label: str = "condition"
+) -> Figure:
+    """Plot each condition's reaction-time density: correct responses upward, wrong ones downward.
+
+    Takes the arguments of `plot_conditions`. Of more than 12 conditions, 12 evenly spaced are shown.
+    """
+    from torchpc.analysis.plots import literal, new_figure
+
+    conditions = np.unique(observed.condition)
+    shown = np.linspace(0, len(conditions) - 1, min(len(conditions), _MOST_PANELS))
+    conditions = conditions[shown.round().astype(int)]
+    columns = min(len(conditions), 3)
+    figure, grid = new_figure(-(-len(conditions) // columns), columns, squeeze=False, sharey=True)
+    longest = 1.1 * np.quantile(observed.reaction_time, 0.998)
+    coarse, fine = np.linspace(0, longest, 41), np.linspace(0, longest, 81)
+    for axis, condition in zip(grid.flat, conditions.tolist(), strict=False):
+        correct, wrong = _densities(observed, condition, coarse)
+        axis.stairs(correct, coarse, fill=True, color="0.75", label="observed, correct")
+        axis.stairs(-wrong, coarse, fill=True, color="0.55", label="observed, wrong")
+        for index, (name, responses) in enumerate((fitted or {}).items()):
+            correct, wrong = _densities(responses, condition, fine)
+            centers = (fine[1:] + fine[:-1]) / 2
+            axis.plot(centers, correct, color=f"C{index}", label=literal(name))
+            axis.plot(centers, -wrong, color=f"C{index}")
+        value = condition if isinstance(condition, str) else f"{condition:g}"
+        axis.set(title=literal(f"{label}: {value}"), xlabel="reaction time (s)")
+        axis.yaxis.set_major_formatter(lambda value, _: f"{abs(value):g}")
+    for axis in grid[:, 0]:
+        axis.set_ylabel("density (1/s)")
+    for axis in grid.flat[len(conditions) :]:
+        axis.remove()
+    _legend(figure, grid[0, 0])
+    return figure
+
+
+def _select(responses: Responses, condition: Any) -> tuple[np.ndarray, np.ndarray]:
+    own = responses.condition == condition
+    return responses.correct[own], responses.reaction_time[own]
+
+
+def _mean(values: np.ndarray) -> float:
+    return float(values.mean()) if len(values) else np.nan
+
+
+def _quantiles(times: np.ndarray) -> list[float]:
+    if len(times) < _FEWEST_FOR_QUANTILES:
+        return [np.nan] * len(QUANTILES)
+    return np.quantile(times, QUANTILES).tolist()
+
+
+def _densities(responses: Responses, condition: Any, edges: np.ndarray) -> list[np.ndarray]:
+    """Return histograms of correct and wrong responses, whose areas add up to 1."""
+    correct, time = _select(responses, condition)
+    area = max(len(time), 1) * np.diff(edges)
+    return [np.histogram(time[correct == value], edges)[0] / area for value in _OUTCOMES.values()]
+
+
+def _legend(figure: Figure, axis: Axes) -> None:
+    handles, labels = axis.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=4, frameon=False)
