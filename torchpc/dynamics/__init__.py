@@ -1,6 +1,7 @@
 """The one place where time advances: steppers, stopping and recording. Knows no model."""
 
 from torchpc.dynamics.adaptive import Adaptive
+from torchpc.dynamics.delays import DelayedSolution, integrate_delayed
 from torchpc.dynamics.fusion import FusionWarning, flush_denormals, fuse
 from torchpc.dynamics.integration import integrate, iterate
 from torchpc.dynamics.local_linearization import LocalLinearization
@@ -11,6 +12,7 @@ from torchpc.dynamics.steppers import RK4, Euler, Stepper
 __all__ = [
     "RK4",
     "Adaptive",
+    "DelayedSolution",
     "Euler",
     "FusionWarning",
     "LocalLinearization",
@@ -20,5 +22,6 @@ __all__ = [
     "flush_denormals",
     "fuse",
     "integrate",
+    "integrate_delayed",
     "iterate",
 ]

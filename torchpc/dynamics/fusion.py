@@ -1,4 +1,4 @@
-"""Making inner loops fast: compilation with a fallback, and flushing denormal numbers."""
+"""How inner loops execute: compilation with a fallback, denormal numbers and autocast."""
 
 import functools
 import sys
@@ -65,3 +65,8 @@ def flush_denormals() -> Iterator[None]:
         yield
     finally:
         torch.set_flush_denormal(False)
+
+
+def full_precision(like: torch.Tensor) -> torch.autocast:
+    """Suspend autocast on this tensor's device: a small step is below bfloat16's resolution."""
+    return torch.autocast("cpu" if like.is_meta else like.device.type, enabled=False)

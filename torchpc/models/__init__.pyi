@@ -1,6 +1,12 @@
+from .architectures import convnet as convnet
+from .architectures import mlp as mlp
+from .architectures import residual_mlp as residual_mlp
 from .birdsong import Birdsong as Birdsong
 from .evoked import HierarchicalPCEvoked as HierarchicalPCEvoked
 from .evoked import PCEvoked as PCEvoked
 from .field_hierarchy import FieldHierarchy as FieldHierarchy
 from .posner import Posner as Posner
 from .saim import SAIM as SAIM
+from .saim import SAIMReadout as SAIMReadout
+from .saim import SAIMResult as SAIMResult
+from .saim import SAIMState as SAIMState

@@ -1,4 +1,14 @@
+from .batches import Batches as Batches
 from .checkpoints import load_checkpoint as load_checkpoint
+from .classifier import Classification as Classification
 from .classifier import Classifier as Classifier
+from .evoked_data import EvokedDataModule as EvokedDataModule
+from .evoked_data import SyntheticEvokedDataModule as SyntheticEvokedDataModule
+from .evoked_task import EvokedTask as EvokedTask
+from .image_data import DatasetDataModule as DatasetDataModule
 from .image_data import ImageDataModule as ImageDataModule
+from .image_data import ShapesDataModule as ShapesDataModule
+from .saim_data import FindTheObjectDataModule as FindTheObjectDataModule
+from .saim_data import ScatteredDigitsDataModule as ScatteredDigitsDataModule
+from .saim_task import SAIMTask as SAIMTask
 from .task import Task as Task
