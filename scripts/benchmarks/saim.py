@@ -7,12 +7,13 @@ from timing import compare, parser, peak_memory, seconds, show
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchpc.data.glyphs import PAPER_DISPLAYS, display, glyphs
+from torchpc.data.displays import PAPER_DISPLAYS, display, glyphs
 from torchpc.models.saim import SAIM
 from torchpc.models.saim.constants import CONSTANTS
 
-# Every contender takes the same number of noisy steps, and watches the threshold without stopping.
-STEPS = 400
+# Every contender watches the threshold, but the trial is cut short before any decision, so that
+# all take the same number of noisy steps.
+STEPS = 500
 TRIALS = 200
 
 
@@ -23,11 +24,11 @@ def plain_trial(variant: str, image: Tensor, templates: Tensor, noise: float) ->
     u = image.new_full((image.numel(),), 1 / image.numel()).logit()
     u = u / k["selection_slope"] + k["selection_offset"]
     c, v = w.mean(0), image.new_full((2,), k["knowledge_offset"])
-    decided = False
     for _ in range(STEPS + 1):
         p = torch.sigmoid(k["selection_slope"] * (u - k["selection_offset"]))
         q = torch.sigmoid(k["knowledge_slope"] * (v - k["knowledge_offset"]))
-        decided = decided or bool(q.max() > k["threshold"])
+        if q.max() > k["threshold"]:
+            break
         attended = windows @ p
         if variant == "em":
             du = k["contents_gain"] * (c @ windows)
@@ -51,7 +52,7 @@ def plain_trial(variant: str, image: Tensor, templates: Tensor, noise: float) ->
 
 def trials(model: SAIM, image: Tensor, count: int, steps: int = STEPS, noise: float = 1) -> Tensor:
     images = image.expand(count, -1, -1)
-    return model.infer(images, noise=noise, steps=steps, stop=False).knowledge
+    return model.infer(images, noise=noise, steps=steps).knowledge
 
 
 def against_plain(variant: str, image: Tensor, rounds: int) -> None:

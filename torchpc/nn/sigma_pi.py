@@ -104,7 +104,7 @@ def prepare(images: Tensor, size: tuple[int, int], *, unfold: bool) -> Tensor:
 def gather(scene: Tensor, selection: Tensor) -> Tensor:
     """Return the selection-weighted sum of the scene's windows, (batch, focus pixels)."""
     if scene.ndim == 3:
-        return weighted_sum(selection.flatten(1), scene.mT)
+        return weighted_sum(selection.flatten(1), scene.transpose(1, 2))
     # Samples take the place of channels, so that one grouped convolution serves the batch.
     focus = F.conv2d(scene.transpose(0, 1), selection[:, None], groups=len(scene))
     return focus.transpose(0, 1).flatten(1)

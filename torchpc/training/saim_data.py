@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchpc._checks import require_count, require_memory
-from torchpc.data.glyphs import GLYPH_NAMES, Scenes, find_the_object, scatter
+from torchpc.data.displays import GLYPH_NAMES, Scenes, find_the_object, scatter
 from torchpc.data.labeled import LabeledImages
 from torchpc.errors import InputError
 from torchpc.training.image_data import _LabeledDataModule

@@ -154,7 +154,7 @@ class Equations(NamedTuple):
         c = focus.flatten(1)
         attended = sigma_pi.gather(scene, p)  # eq. 2.7
         expected = sigma_pi.weighted_sum(q, self.feedback)
-        resemblance = sigma_pi.weighted_sum(c, self.templates.T)  # eq. 2.5
+        resemblance = sigma_pi.weighted_sum(c, self.templates.t())  # eq. 2.5
         if self.variant == "em":  # eqs 2.11 to 2.13
             sought, top_down, evidence = c, expected, resemblance
             bottom_up = attended
@@ -207,7 +207,7 @@ class Equations(NamedTuple):
         knowledge_error = c[:, None] - q[:, :, None] * self.feedback  # eq. 3.2
         if self.variant == "em":  # eqs 2.8 and 2.6
             contents = -_total(c * attended)
-            knowledge = -_total(q * sigma_pi.weighted_sum(c, self.templates.T))
+            knowledge = -_total(q * sigma_pi.weighted_sum(c, self.templates.t()))
         else:
             contents = _total(contents_error.square()) / 2
             knowledge = _total(knowledge_error.square()) / 2

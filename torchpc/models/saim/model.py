@@ -16,6 +16,7 @@ from torchpc._checks import (
     require_positive,
 )
 from torchpc.dynamics import integrate
+from torchpc.dynamics.fusion import full_precision
 from torchpc.errors import InputError
 from torchpc.models.saim.constants import CONSTANTS, DURATION
 from torchpc.models.saim.equations import Equations, SAIMReadout, SAIMState, units_of
@@ -236,13 +237,13 @@ class SAIM(nn.Module):
         of the energy with respect to the outputs.
         """
         equations, state, scene = self._set_up(images, state)
-        with _full_precision(scene):
+        with full_precision(scene):
             return equations.drive(state, scene)
 
     def read_out(self, images: Tensor, state: SAIMState) -> SAIMReadout:
         """Return a state's outputs, energy, prediction errors and summed activity."""
         equations, state, scene = self._set_up(images, state)
-        with _full_precision(scene):
+        with full_precision(scene):
             return equations.read_out(None, state, scene)
 
     def extra_repr(self) -> str:
@@ -275,7 +276,8 @@ class SAIM(nn.Module):
         precise = images.dtype in (torch.float32, torch.float64)
         images = images.to(images.dtype if precise else torch.float32)
         templates = self.templates.to(images.dtype)
-        feedback = templates if self.feedback is None else self.feedback.to(images.dtype)
+        # A copy, because a compiled loop refuses two views of one tensor.
+        feedback = (templates if self.feedback is None else self.feedback).to(images, copy=True)
         constants = {name: quantity(images) for name, quantity in self.constants.items()}
         softmax = self.competition == "softmax"
         equations = Equations(
@@ -319,12 +321,14 @@ class SAIM(nn.Module):
     ) -> Any:
         steps, step_size = self._schedule(steps, step_size)
         equations = equations._replace(ahead=max(step_size - 1, 0))
-        if self._learning(scene) and self.gradient == "unroll":
+        learning = self._learning(scene, *state, *(options.get("noise") or ()))
+        if learning and self.gradient == "unroll":
             # Autograd keeps about four copies of the state per step.
             size = 4 * steps * sum(part.numel() * part.element_size() for part in state)
             remedy = 'use torch.no_grad(), gradient="checkpoint" or a smaller batch'
             require_memory(f"unrolling {steps} steps of SAIM", size, remedy, scene.device)
-        with _full_precision(scene):
+        looped = self.compiled and not learning
+        with full_precision(scene):
             return integrate(
                 equations.flow,
                 state,
@@ -335,14 +339,15 @@ class SAIM(nn.Module):
                 margin=equations.margin if margin else None,
                 record=equations.read_out if record else False,
                 gradient=self.gradient,
-                compile=self.compiled,
+                compile="loop" if looped else self.compiled,
+                check_every=128 if looped else 32,
                 name="SAIM",
                 remedy="lower step_size or the gains, or scale the images to about 0..1",
                 **options,
             )
 
-    def _learning(self, images: Tensor) -> bool:
-        tensors = (images, *self.parameters())
+    def _learning(self, *given: Tensor) -> bool:
+        tensors = (*given, *self.parameters())
         return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
     def _require_images(self, images: Tensor) -> None:
@@ -376,11 +381,6 @@ def _sign(constant: str) -> Sign:
     if constant.endswith("offset"):
         return "any"
     return "nonnegative" if constant.endswith(("gain", "noise")) else "positive"
-
-
-def _full_precision(like: Tensor) -> torch.autocast:
-    """Suspend autocast: a step changes a potential by less than bfloat16 can resolve."""
-    return torch.autocast("cpu" if like.is_meta else like.device.type, enabled=False)
 
 
 def _window_mask(centers: Tensor, size: tuple[int, int], images: Tensor) -> Tensor:
