@@ -8,7 +8,7 @@ from tqdm import trange
 from torchpc.training.behavior import fit, wta_observer
 
 COHERENCES = [0, 0.032, 0.064, 0.128, 0.256, 0.512]
-# True values are drawn uniformly from these ranges; the time scale then sets the mean decision time.
+# True values are drawn uniformly from these ranges.
 TRUE_RANGES = {
     "gain": (2.0, 8.0),
     "leak": (-10.0, 30.0),
@@ -42,10 +42,9 @@ def main() -> None:
         true = np.array([truth[name] for truth in truths])
         found = np.array([one.parameters[name] for one in fits])
         low, high = np.array([one.intervals[name] for one in fits]).T
-        print(
-            f"{name:<22}{np.corrcoef(true, found)[0, 1]:>12.2f}{np.median(abs(found - true)):>14.3g}"
-            f"{f'{((low <= true) & (true <= high)).sum()} of {len(fits)}':>22}"
-        )
+        covered = f"{((low <= true) & (true <= high)).sum()} of {len(fits)}"
+        correlation, error = np.corrcoef(true, found)[0, 1], np.median(abs(found - true))
+        print(f"{name:<22}{correlation:>12.2f}{error:>14.3g}{covered:>22}")
     print(f"fits with a warning: {sum(bool(one.warnings) for one in fits)}")
 
 

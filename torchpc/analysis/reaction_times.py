@@ -103,7 +103,7 @@ def plot_distributions(
 ) -> Figure:
     """Plot each condition's reaction-time density: correct responses upward, wrong ones downward.
 
-    Takes the arguments of `plot_conditions`. Of more than 12 conditions, 12 evenly spaced are shown.
+    Takes the arguments of `plot_conditions`. Of more than 12 conditions, 12 are shown.
     """
     from torchpc.analysis.plots import literal, new_figure
 

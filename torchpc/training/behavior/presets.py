@@ -71,7 +71,7 @@ def saim_observer(
         variant: "em" or "pe".
         parameters: `noise`, or options of `SAIM`, to change: a `(low, high)` range to fit, or
             a fixed value.
-        displays: By condition, a list of `(glyph, row, column)` or `(glyph, row, column, contrast)`.
+        displays: By condition, a list of `(glyph, row, column)`, each with an optional contrast.
             Naming the first is correct. The templates are the glyphs that occur, and "+" and "2"
             if only one does. By default the paper's: "cross" or "+", "two" or "2", "both" or "+/2".
         size: The displays' height and width.
