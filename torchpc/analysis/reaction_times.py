@@ -73,7 +73,10 @@ def plot_conditions(
         accuracy.plot(x, [row[f"{source}_accuracy"] for row in rows], label=name, **style)
         mean.plot(x, [row[f"{source}_mean_rt"] for row in rows], **style)
         for axis, outcome in zip(quantile_axes, _OUTCOMES, strict=True):
-            axis.plot(x, [row[f"{source}_{outcome}_quantiles"] for row in rows], **style)
+            # Where none were observed, a model's few errors are lapses that would fill the axes.
+            unseen = np.isnan([row[f"observed_{outcome}_quantiles"] for row in rows])
+            quantiles = [row[f"{source}_{outcome}_quantiles"] for row in rows]
+            axis.plot(x, np.where(unseen, np.nan, quantiles), **style)
 
     for index, (name, responses) in enumerate((fitted or {}).items()):
         predicted = summarize_conditions(observed, responses)
