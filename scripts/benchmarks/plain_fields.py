@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-GAINS = {"F": 1.0, "L": 0.9, "H": 1.3}
+GAINS = {"F": 1.0, "L": 0.95, "H": 1.3}
 RESETS = {"L": 200, "F": 300}
 UPWARD = [(f"F{i}", f"L{i}") for i in (1, 2, 3)] + [(f"L{i}", "H") for i in (1, 2, 3)]
 DOWNWARD = [(target, source) for source, target in UPWARD]
@@ -61,7 +61,7 @@ class PlainHierarchy:
                         for edge in arriving:
                             self.weights[edge].addr_(error, sent[edge[0]], alpha=self.learning_rate)
                 local = F.conv2d(f[name].view(1, 1, self.rows, 60), self.kernel, padding="same")
-                lateral = local.flatten() - 0.011 * f[name].sum()
+                lateral = local.flatten() - 0.0145 * f[name].sum()
                 rate = -u[name] + (GAINS[name[0]] * drive).clamp(max=1) + 4 * lateral - 1
                 if self.noise:
                     rate += self.noise * torch.randn_like(rate)

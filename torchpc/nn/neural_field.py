@@ -24,9 +24,9 @@ from torchpc.nn.field_equations import Boundary, FieldConstants
 from torchpc.nn.quantity import Quantity, require_learnable
 
 # Excitation, inhibition and global inhibition. In a plane they are Gepperth's beta = 4 times
-# 1 / (sqrt(2 pi) width), and times c0 = 0.011. On a line they are what a ridge across ten rows
-# of such a plane receives, so that both fire at about the same time.
-_PLANE_STRENGTHS = (4 / math.sqrt(2 * math.pi) / 3, 4 / math.sqrt(2 * math.pi) / 6, 0.044)
+# 1 / (sqrt(2 pi) width), and times c0 = 0.0145. On a line they are what a ridge across ten rows
+# of such a plane roughly receives, so that both fire at about the same time.
+_PLANE_STRENGTHS = (4 / math.sqrt(2 * math.pi) / 3, 4 / math.sqrt(2 * math.pi) / 6, 0.058)
 _LINE_STRENGTHS = (3.4, 2.2, 0.44)
 _SHARED_QUANTITIES = (
     "time_constant",
@@ -94,7 +94,7 @@ class NeuralField(nn.Module):
         excitation_width: Its standard deviation.
         inhibition: The height of the wide Gaussian: by default 0.266, or 2.2 with one row.
         inhibition_width: Its standard deviation.
-        global_inhibition: What every site takes from all: by default 0.044, or 0.44 with one row.
+        global_inhibition: What every site takes from all: by default 0.058, or 0.44 with one row.
         kernel: A free-form w to replace the Gaussians, with odd sides and its center in the middle.
         boundary: "zero" for no activity beyond the edges, or "circular" for a ring or torus.
         bounds: The range to which the potential is clipped after each step, or None.

@@ -9,7 +9,7 @@ from torchpc.nn.neural_field import NeuralField
 
 Edge = tuple[str, str]
 
-MIDDLE_GAIN = 0.9
+MIDDLE_GAIN = 0.95
 PRINTED_MIDDLE_GAIN = 1.8
 # The paper's slope 2 / nu, and its c0 times beta.
 PRINTED_FIELD = {"slope": 2 / 2.5, "global_inhibition": 0.55 * 4}

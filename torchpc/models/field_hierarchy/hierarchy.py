@@ -55,7 +55,7 @@ class FieldHierarchy(nn.Module):
         steps: The ticks in one presentation.
         bias: Keeps a silent source from sending anything much.
         source: Whether projections read a field's "activity" or, as printed, its "potential".
-        learning_rate: The step of the online rule. The default is 1 / (1200 rows) of the source.
+        learning_rate: The step of the online rule. The default is 1 / (120 rows) of the source.
         local_loss: What the online rule descends: "cross_entropy" or, as printed, "squared".
         gradient: "unroll", or "checkpoint" to backpropagate in less memory.
         compile: Whether `forward` and `infer` fuse the steps with `torch.compile`.
@@ -211,7 +211,7 @@ class FieldHierarchy(nn.Module):
             sites = evenly_spaced_sites(self.classes, group.columns).to(stimulus)
             codes.append(population_code(sites[labels.long()], group.columns, width=_LABEL_WIDTH))
         rates = {
-            bundle: self.learning_rate or 1 / (1200 * self.layout.groups[bundle.group].rows)
+            bundle: self.learning_rate or 1 / (120 * self.layout.groups[bundle.group].rows)
             for pathway in self.pathways
             if feedback or not pathway.is_feedback
             for bundle in pathway.bundles

@@ -1,0 +1,26 @@
+"""Learn three objects online, then watch feedback correct a misleading color."""
+
+import torch
+
+from torchpc.data.objects import ObjectTask
+from torchpc.models import FieldHierarchy
+
+torch.manual_seed(0)
+task = ObjectTask.three_objects(rows=1)
+stimuli, labels, _ = task.trials(3)
+model = FieldHierarchy.preset(shape=task.shape, learning_rate=0.05)
+for _ in range(6):
+    model.adapt(stimuli, labels)
+
+# The voltmeter, with a color that looks more like the screwdriver's.
+misleading = stimuli[1].clone()
+misleading[0] = stimuli[0, 0] + 0.8 * stimuli[1, 0]
+trials = {"clean": stimuli[1], "misleading": misleading}
+with torch.no_grad():
+    result = model.infer(torch.stack(list(trials.values())), record=True)
+
+for row, kind in enumerate(trials):
+    choice, time = result.choice[row], result.reaction_time[row]
+    early, late = result.trace["L1"][row, [199, 400]].argmax(1)
+    print(f"{kind}: {task.class_names[choice] if choice >= 0 else 'undecided'} at tick {time:.0f}")
+    print(f"  the color's object field peaks at site {early}, and after its reset at {late}")
