@@ -61,6 +61,11 @@ def main() -> None:
     expected = torch.tensor(loops["numpy"]())
     gap = max((run().cpu() - expected).abs().max() for run in (loops["torch"], *runs.values()))
     show("largest gap to the NumPy loop / peak", float(gap / expected.abs().max()), at_most=0.005)
+    coarse, fine = (
+        PCEvoked(precision=precisions, step_size=step).to(device)(trial) for step in (1.0, 0.1)
+    )
+    gaps = (coarse - fine).abs().amax(1) / fine.abs().amax(1)
+    show("largest gap to a ten times finer step / peak", float(gaps.max()), at_most=0.001)
 
     sweeps = {
         "eager sweep": partial(eager.infer, trial, precision=precisions),

@@ -36,7 +36,8 @@ def read_waveforms(
 
     Args:
         path: The file. Epochs are averaged by event name.
-        conditions: The columns, or MNE comments or events, to keep. By default, all.
+        conditions: The columns, or MNE comments or events, to keep. By default, all but a
+            column that counts the rows.
         time_column: By default the column called time, t or latency, else the first.
         time_unit: By default what the column's name says, as in "time (s)"; failing that,
             seconds if the times span less than 20.
@@ -75,6 +76,7 @@ def _from_table(
         time_column = next(filter(_TIME.fullmatch, table.columns), table.columns[0])
     time_column = table.find(time_column)
     others = [name for name in table.columns if name != time_column]
+    others = [name for name in others if not _counts_rows(table, name)]
     names = tuple(others if conditions is None else map(table.find, conditions))
     if not names or len(table) < 2:
         raise InputError(
@@ -95,6 +97,11 @@ def _from_table(
     values = np.array([_complete(table, name) for name in names])
     milliseconds = times * (1000 if time_unit == "s" else 1)
     return Waveforms(torch.tensor(values), torch.tensor(milliseconds), names)
+
+
+def _counts_rows(table: Table, name: str) -> bool:
+    cells = table.text(name)
+    return any(cells == [str(first + row) for row in range(len(cells))] for first in (0, 1))
 
 
 def _time_unit(name: str, times: np.ndarray) -> str:
