@@ -25,7 +25,7 @@ def plot_space_time(traces: Mapping[str, Tensor], modalities: Sequence[str]) -> 
         axes[2, column].set_xlabel("Time (ticks)")
     for name, (axis, title) in panels.items():
         trace = traces[name].detach()
-        activity = trace.reshape(len(trace), -1, trace.shape[-1]).amax(1).T
+        activity = trace.reshape(len(trace), -1, trace.shape[-1]).amax(1).T.numpy()
         image = axis.imshow(activity, origin="lower", aspect="auto", cmap="magma_r", vmin=0, vmax=1)
         axis.set_title(title, fontsize=10)
     for axis in axes[0, 1:]:

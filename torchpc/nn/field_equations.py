@@ -119,8 +119,3 @@ def reset_is_due(resets: Tensor, time: Tensor, step_size: float) -> Tensor:
     """
     steps_past = ((time[:, None, None] - resets) / step_size + 0.499).floor()
     return (steps_past == 0).any(-1)[..., None, None]
-
-
-def full_precision(like: Tensor) -> torch.autocast:
-    """Suspend autocast: bfloat16 rounding is as large as the differences that decide a contest."""
-    return torch.autocast("cpu" if like.is_meta else like.device.type, enabled=False)

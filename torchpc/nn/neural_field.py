@@ -17,6 +17,7 @@ from torchpc._checks import (
 )
 from torchpc.data.population_codes import gaussian
 from torchpc.dynamics import Signal, Stepper, integrate
+from torchpc.dynamics.fusion import full_precision
 from torchpc.dynamics.trees import working_dtype
 from torchpc.errors import InputError
 from torchpc.nn import field_equations as equations
@@ -39,7 +40,7 @@ _SHARED_QUANTITIES = (
 _GAUSSIAN_QUANTITIES = ("excitation", "excitation_width", "inhibition", "inhibition_width")
 
 
-class FieldState(NamedTuple):
+class NeuralFieldState(NamedTuple):
     """What a field needs to continue: its potential, and the time since onset, (batch,)."""
 
     potential: Tensor
@@ -47,7 +48,7 @@ class FieldState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class FieldResult:
+class NeuralFieldResult:
     """What a field settled on. `...` stands for any channel axes of the stimulus.
 
     Attributes:
@@ -60,7 +61,7 @@ class FieldResult:
         trace: The activity at every step, (batch, steps + 1, ..., *shape), if recorded.
     """
 
-    state: FieldState
+    state: NeuralFieldState
     activity: Tensor
     position: Tensor
     latency: Tensor
@@ -205,9 +206,9 @@ class NeuralField(nn.Module):
         steps: int | None = None,
         noise: float | None = None,
         generator: torch.Generator | None = None,
-        state: FieldState | None = None,
+        state: NeuralFieldState | None = None,
         record: bool = False,
-    ) -> FieldResult:
+    ) -> NeuralFieldResult:
         """Let the field settle.
 
         Args:
@@ -226,11 +227,11 @@ class NeuralField(nn.Module):
         require_finite("stimulus", samples)
         like = samples[:, 0] if isinstance(stimulus, Signal) else samples
         like = like.to(working_dtype(like))
-        self.require_stimulus("stimulus", like)
-        constants = self.constants(like)
+        self._require_stimulus("stimulus", like)
+        constants = self._constants(like)
         if state is None:
             resting = constants.resting_level.reshape(()) + torch.zeros_like(like)
-            state = FieldState(resting, like.new_zeros(len(like)))
+            state = NeuralFieldState(resting, like.new_zeros(len(like)))
         elif state.potential.shape != like.shape:
             raise InputError(
                 f"state has shape {tuple(state.potential.shape)}, "
@@ -262,7 +263,7 @@ class NeuralField(nn.Module):
             return margins.view(potential.shape[:-axes])
 
         steps = self.steps if steps is None else steps
-        with equations.full_precision(like):
+        with full_precision(like):
             solution = integrate(
                 flow,
                 state.potential,
@@ -282,15 +283,15 @@ class NeuralField(nn.Module):
                 remedy="lower step_size, or set bounds",
             )
         potential = solution.state
-        return FieldResult(
-            state=FieldState(potential, state.time + steps * self.step_size),
+        return NeuralFieldResult(
+            state=NeuralFieldState(potential, state.time + steps * self.step_size),
             activity=activity_of(potential),
-            position=self.peak_position(potential),
+            position=self._peak_position(potential),
             latency=solution.crossing,
             trace=solution.trace,
         )
 
-    def constants(self, like: Tensor) -> FieldConstants:
+    def _constants(self, like: Tensor) -> FieldConstants:
         """Return the current values of the constants, in the dtype of `like`."""
         values = [getattr(self, name)(like) for name in _SHARED_QUANTITIES]
         scalars = [value.view(1, 1, 1) for value in (*values, *self.limits.to(like.dtype))]
@@ -305,7 +306,7 @@ class NeuralField(nn.Module):
         pair = equations.separate_gaussians(heights, widths, self.rows, self.columns, self.boundary)
         return FieldConstants._make([*scalars, *pair, None])
 
-    def peak_position(self, potential: Tensor) -> Tensor:
+    def _peak_position(self, potential: Tensor) -> Tensor:
         """Return the peak's index on each axis, (..., axes), or -1 if it is below threshold."""
         peak, index = potential.detach().flatten(-len(self.shape)).max(-1)
         position = torch.stack(
@@ -314,7 +315,7 @@ class NeuralField(nn.Module):
         fired = torch.sigmoid(self.slope(peak) * peak) >= self.limits[2]
         return position.where(fired[..., None], -1)
 
-    def require_stimulus(self, name: str, stimulus: Tensor) -> None:
+    def _require_stimulus(self, name: str, stimulus: Tensor) -> None:
         """Refuse a tensor that is not a batch of this field's shape."""
         axes = len(self.shape)
         if stimulus.ndim <= axes or stimulus.shape[-axes:] != self.shape or not stimulus.numel():

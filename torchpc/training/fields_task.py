@@ -16,7 +16,7 @@ from torchpc.data.feature_tables import Feature, feature_positions
 from torchpc.data.population_codes import population_code
 from torchpc.data.tables import read_table
 from torchpc.errors import InputError
-from torchpc.models.field_hierarchy import FieldHierarchy, HierarchyResult
+from torchpc.models.field_hierarchy import FieldHierarchy, FieldHierarchyResult
 from torchpc.training.fields_data import EVALUATION_BATCH_SIZE
 from torchpc.training.task import Task
 
@@ -169,12 +169,14 @@ class FieldsTask(Task):
             "reaction_time": torch.cat(times).double().round(decimals=3).tolist(),
         }
 
-    def _outcomes(self, result: HierarchyResult, batch: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    def _outcomes(
+        self, result: FieldHierarchyResult, batch: Sequence[Tensor]
+    ) -> tuple[Tensor, ...]:
         labels, choices = batch[1], result.scores[self.model.output].argmax(1)
         corrupted = batch[2] if len(batch) > 2 else torch.zeros_like(labels, dtype=torch.bool)
         return tuple(part.cpu() for part in (labels, choices, result.reaction_time, corrupted))
 
-    def _log(self, split: str, result: HierarchyResult, labels: Tensor) -> None:
+    def _log(self, split: str, result: FieldHierarchyResult, labels: Tensor) -> None:
         scores = result.scores[self.model.output].detach()
         values = {f"{split}_loss": F.cross_entropy(scores, labels)}
         if split != "train":  # The online rule has seen the label by the time the field decides.

@@ -7,8 +7,8 @@ import torch
 from torch import Generator, Tensor
 
 from torchpc.data.objects import ObjectTask
-from torchpc.models.field_hierarchy import FieldHierarchy, HierarchyResult
-from torchpc.nn.neural_field import FieldResult, NeuralField
+from torchpc.models.field_hierarchy import FieldHierarchy, FieldHierarchyResult
+from torchpc.nn.neural_field import NeuralField, NeuralFieldResult
 
 TASK = ObjectTask.three_objects()
 SITES = (15, 30, 45)
@@ -26,7 +26,7 @@ SLOWING = (0.3, 0.2, 0.1, 0.1, 0.1, 0.1, 0.05)
 class Probe:
     """Trials of each condition in three phases: from onset, and from each of the two resets."""
 
-    phases: list[HierarchyResult]
+    phases: list[FieldHierarchyResult]
     conditions: tuple[str, ...]
 
     def latencies(self, field: str, condition: str, phase: int = 0) -> Tensor:
@@ -125,7 +125,7 @@ def train(
     return torch.stack(showings)
 
 
-def _single_field(stimuli: list[Tensor], generator: Generator) -> FieldResult:
+def _single_field(stimuli: list[Tensor], generator: Generator) -> NeuralFieldResult:
     repeated = torch.stack(stimuli)[:, None].expand(-1, TRIALS, -1, -1)
     return NeuralField(TASK.shape, noise=0.11, steps=400).infer(repeated, generator=generator)
 

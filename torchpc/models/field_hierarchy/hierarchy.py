@@ -16,6 +16,7 @@ from torchpc._checks import (
 )
 from torchpc.data.population_codes import evenly_spaced_sites, population_code
 from torchpc.dynamics import integrate
+from torchpc.dynamics.fusion import full_precision
 from torchpc.dynamics.trees import working_dtype
 from torchpc.errors import InputError
 from torchpc.models.field_hierarchy import graph
@@ -23,8 +24,7 @@ from torchpc.models.field_hierarchy.graph import Edge
 from torchpc.models.field_hierarchy.groups import Layout, join
 from torchpc.models.field_hierarchy.presentation import Presentation
 from torchpc.models.field_hierarchy.projections import LocalLoss, OnlineRule, build_pathways
-from torchpc.models.field_hierarchy.results import HierarchyResult, HierarchyState
-from torchpc.nn.field_equations import full_precision
+from torchpc.models.field_hierarchy.results import FieldHierarchyResult, FieldHierarchyState
 from torchpc.nn.neural_field import NeuralField
 
 Stimuli = Tensor | Mapping[str, Tensor]
@@ -150,10 +150,10 @@ class FieldHierarchy(nn.Module):
         steps: int | None = None,
         noise: float | None = None,
         generator: torch.Generator | None = None,
-        state: HierarchyState | None = None,
+        state: FieldHierarchyState | None = None,
         record: bool = False,
         feedback: bool = True,
-    ) -> HierarchyResult:
+    ) -> FieldHierarchyResult:
         """Present stimuli with the weights fixed.
 
         Args:
@@ -171,7 +171,7 @@ class FieldHierarchy(nn.Module):
         return self._run(presentation, stimulus, steps, noise, generator, state, record)
 
     @torch.no_grad()
-    def adapt(self, stimuli: Stimuli, labels: Tensor, **options: Any) -> HierarchyResult:
+    def adapt(self, stimuli: Stimuli, labels: Tensor, **options: Any) -> FieldHierarchyResult:
         """Present labeled stimuli while the weights learn at every step by the online rule.
 
             W += learning_rate (target - output) source^T
@@ -198,10 +198,10 @@ class FieldHierarchy(nn.Module):
         steps: int | None = None,
         noise: float | None = None,
         generator: torch.Generator | None = None,
-        state: HierarchyState | None = None,
+        state: FieldHierarchyState | None = None,
         record: bool = False,
         feedback: bool = True,
-    ) -> tuple[dict[nn.Parameter, Tensor], HierarchyResult]:
+    ) -> tuple[dict[nn.Parameter, Tensor], FieldHierarchyResult]:
         """Do as `adapt` does, but return each parameter's change instead of applying it."""
         stimulus = self._joined(stimuli)
         labels = torch.as_tensor(labels, device=stimulus.device)
@@ -248,9 +248,9 @@ class FieldHierarchy(nn.Module):
         steps: int | None,
         noise: float | None,
         generator: torch.Generator | None,
-        state: HierarchyState | None,
+        state: FieldHierarchyState | None,
         record: bool,
-    ) -> HierarchyResult:
+    ) -> FieldHierarchyResult:
         steps = self.steps if steps is None else steps
         require_count("steps", steps)
         if noise is not None:
@@ -258,7 +258,7 @@ class FieldHierarchy(nn.Module):
         if state is None:
             resting = presentation.resting_potential() + torch.zeros_like(stimulus)
             evidence = stimulus.new_zeros(len(stimulus), len(self.labeled) * self.classes)
-            state = HierarchyState(resting, evidence, stimulus.new_zeros(len(stimulus)))
+            state = FieldHierarchyState(resting, evidence, stimulus.new_zeros(len(stimulus)))
         elif state.potential.shape != stimulus.shape:
             raise InputError(
                 f"state has (batch, sites) = {tuple(state.potential.shape)}, "
@@ -280,15 +280,15 @@ class FieldHierarchy(nn.Module):
                 name="FieldHierarchy",
                 remedy="give every field bounds, or lower learning_rate",
             )
-        end = HierarchyState(*solution.state, state.time + steps)
+        end = FieldHierarchyState(*solution.state, state.time + steps)
         potentials = self.layout.by_name(end.potential)
-        position = {name: self.field(name).peak_position(u) for name, u in potentials.items()}
+        position = {name: self.field(name)._peak_position(u) for name, u in potentials.items()}
         latency = dict(zip(self.layout.places, solution.crossing.unbind(1), strict=True))
         column = position[self.output][:, -1]
         sites = evenly_spaced_sites(self.classes, self.field(self.output).columns, column.device)
         nearest = (column[:, None] - sites).abs().argmin(1)
         means = (end.evidence / end.time[:, None]).split(self.classes, dim=1)
-        return HierarchyResult(
+        return FieldHierarchyResult(
             state=end,
             choice=nearest.where(column >= 0, -1),
             reaction_time=latency[self.output],
@@ -314,7 +314,7 @@ class FieldHierarchy(nn.Module):
         for name, values in stimuli.items():
             require_choice("input field", name, self.inputs)
             what, expected = f"the stimulus of field {name!r}", self.layout.shapes[name]
-            self.field(name).require_stimulus(what, values)
+            self.field(name)._require_stimulus(what, values)
             if values.shape != (len(first), *expected):
                 raise InputError(
                     f"{what} must be {(len(first), *expected)}, got {(*values.shape,)}"

@@ -37,7 +37,7 @@ class Presentation:
         ]
         self.fields = [[model.field(name) for name in group.names] for group in self.layout.groups]
         self.constants = [
-            equations.stack_constants([field.constants(like) for field in fields])
+            equations.stack_constants([field._constants(like) for field in fields])
             for fields in self.fields
         ]
         self.resets = [

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 
-class HierarchyState(NamedTuple):
+class FieldHierarchyState(NamedTuple):
     """What a hierarchy needs to continue.
 
     Attributes:
@@ -22,7 +22,7 @@ class HierarchyState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class HierarchyResult:
+class FieldHierarchyResult:
     """A hierarchy's decision, and each field's part in it by name. Times are in ticks.
 
     Attributes:
@@ -38,7 +38,7 @@ class HierarchyResult:
         trace: The activity at every step, (batch, steps + 1, *shape), if recorded.
     """
 
-    state: HierarchyState
+    state: FieldHierarchyState
     choice: Tensor
     reaction_time: Tensor
     scores: dict[str, Tensor]
