@@ -87,6 +87,19 @@ def test_saim_with_the_users_displays(tmp_path):
     assert result["parameters"]["time_scale"] == pytest.approx(0.001, rel=0.2)
 
 
+def test_the_users_own_observer(tmp_path, monkeypatch):
+    (tmp_path / "my_module.py").write_text(
+        "from torchpc.training.behavior import wta_observer\n"
+        "def my_observer(name):\n"
+        f"    return wta_observer({FIXED | {'gain': 5.0}}, name=name, simulated_trials=500)\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    own = ["~model", "+model.mine._target_=my_module.my_observer", "columns.condition=coh"]
+    result = run(tmp_path / "out", write_trials(tmp_path / "trials.csv"), *own, "bootstrap=0")
+    assert result["model"] == "mine"
+    assert result["parameters"]["time_scale"] == pytest.approx(TRUTH["time_scale"], rel=0.15)
+
+
 @pytest.mark.parametrize(
     ("preset", "make"),
     [("wta", wta_observer), ("em_saim", saim_observer), ("pe_saim", lambda: saim_observer("pe"))],

@@ -44,7 +44,8 @@ def run(config: DictConfig, out: Path, report: Report) -> None:
         _show(fits, heading, prefix, columns["condition"] or "condition", report)
         return fits
 
-    result = _record(fit_all(trials, "All trials", "")) | {"left_out": trials.left_out}
+    result = _record(fit_all(trials, "All trials", ""))
+    result["left_out"] = trials.left_out
     own_fits: list[Fit] = []
     for number, (name, own) in enumerate(people.items(), 1):
         try:

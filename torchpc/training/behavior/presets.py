@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from torchpc._checks import require_choice, require_positive
-from torchpc.data.glyphs import GLYPH_NAMES, PAPER_DISPLAYS, display, glyphs
+from torchpc.data.displays import GLYPH_NAMES, PAPER_DISPLAYS, display, glyphs
 from torchpc.errors import InputError
 from torchpc.models.saim import SAIM
 from torchpc.nn.wta import WTA
@@ -56,7 +56,7 @@ def wta_observer(
 
 
 def saim_observer(
-    variant: str = "em",
+    variant: Literal["em", "pe"] = "em",
     parameters: Mapping[str, Any] | None = None,
     *,
     displays: Displays | None = None,

@@ -200,7 +200,7 @@ def _answers(
         )
     second_goes_with_positive = np.sign(conditions) @ np.where(choices == options[1], 1, -1) >= 0
     negative, positive = options if second_goes_with_positive else options[::-1]
-    return np.where(conditions < 0, negative, positive)
+    return np.array([negative, positive])[(conditions >= 0).astype(int)]
 
 
 def _some(values: np.ndarray) -> str:
