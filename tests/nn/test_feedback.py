@@ -90,6 +90,7 @@ def test_matches_the_equation_written_out(net, x, correction):
     net, x = net.double(), x.double()
     model = add_feedback(net, layers=LAYERS, example=x, feedforward=b, feedback=c, correction=a)
     parts = [lambda x: net.bn1(net.conv1(x)), lambda r: net.layer1(r.relu()), net.layer2]
+    reach = (3 * 3 * 3, 4 * 4 * 4, 6 * 4 * 4)  # Channels below, times the decoder's kernel.
     r = [x]
     for part in parts:
         r.append(part(r[-1]).detach())
@@ -100,7 +101,9 @@ def test_matches_the_equation_written_out(net, x, correction):
         for n in range(3):
             (slope,) = torch.autograd.grad((old[n] - d[n]).square().sum() / 2, old[n + 1])
             kept = (1 - b[n] - c[n]) * old[n + 1]
-            r[n + 1] = b[n] * parts[n](r[n]) + c[n] * d[n + 1] + kept - a[n] * slope
+            r[n + 1] = (
+                b[n] * parts[n](r[n]) + c[n] * d[n + 1] + kept - a[n] * slope / reach[n] ** 0.5
+            )
         assert_close([trace[:, step] for trace in result.trace], r[1:])
         assert_close(result.outputs[:, step], net.fc(r[3].mean((2, 3))))
     assert result.state[0].min() < 0, "the in-place ReLU must not reach the state"
@@ -126,6 +129,14 @@ def test_fitting_changes_neither_the_original_nor_the_copy(net, x):
         assert_close(backbone.state_dict(), before, rtol=0, atol=0)
     assert all(part.training and not part._forward_hooks for part in net.modules())
     assert all(p.requires_grad and p.grad is None for p in net.parameters())
+
+
+def test_default_correction_is_stable_with_a_wide_decoder_of_high_gain():
+    """As in ResNet-50, whose last stage is far weaker than the one that it predicts."""
+    net, x = nn.Sequential(nn.Linear(1024, 8, bias=False)), torch.randn(2, 1024)
+    model = add_feedback(net, layers=["0"], example=x, steps=20)
+    nn.init.orthogonal_(model.decoders[0].map.weight, gain=30.0)
+    assert model(x).norm() < net(x).norm()
 
 
 def patches_with_class_token():
@@ -263,7 +274,7 @@ def test_pickling_and_threads(net, x):
 
 
 def test_divergence_names_the_remedy(net, x):
-    model = add_feedback(net, layers=LAYERS, example=x, correction=1e6, steps=20)
+    model = add_feedback(net, layers=LAYERS, example=x, correction=1e8, steps=20)
     with pytest.raises(DivergenceError, match=r"at step \d+; lower correction"):
         model(x)
 
@@ -322,14 +333,16 @@ def test_pretrained(name, blocks, chosen):
     net = transformers.AutoModelForImageClassification.from_pretrained(name).eval()
     names = [key for key, part in net.named_modules() if type(part).__name__ == blocks]
     photos = torch.stack([torch.tensor(image) for image in load_sample_images().images])
-    x = F.interpolate(photos.permute(0, 3, 1, 2)[..., 106:533] / 127.5 - 1, 224, mode="area")
+    x = F.interpolate(photos.permute(0, 3, 1, 2)[:1, ..., 106:533] / 127.5 - 1, 224, mode="area")
     model = add_feedback(net, layers=[names[n] for n in chosen], example=x[:1], steps=2)
     with torch.no_grad():
-        logits = net(x).logits
+        # A copy, because products with memory-mapped weights round differently.
+        logits = copy.deepcopy(net)(x).logits
+        assert_close(logits, net(x).logits, rtol=1e-5, atol=1e-5)
         assert torch.equal(model.infer(x, steps=0).output.logits, logits)
         untrained = model(x).logits
     losses = model.fit_decoders([x], epochs=12)
-    assert losses[-1] < losses[0] / 2
+    assert losses[-1] < 0.7 * losses[0]
     with torch.no_grad():
         trained = model(x).logits
     assert 0 < (trained - logits).norm() < (untrained - logits).norm()

@@ -95,6 +95,9 @@ class Decoder(nn.Module):
             "add a layer between the two, or pass your own in `decoders`",
         )
         self.map = _TRANSPOSED[len(axes)](source.channels, target.channels, kernel, stride)
+        # torch sizes these weights by the target's channels, far too large if those are few.
+        excess = source.channels / (target.channels * math.prod(stride))
+        self.map.weight.data /= max(1.0, excess) ** 0.5
 
     def forward(self, source: Tensor, shape: tuple[int, ...]) -> Tensor:
         """Predict a batch whose samples have `shape`, which may differ from the example's."""

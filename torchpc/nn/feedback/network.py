@@ -1,6 +1,7 @@
 """`add_feedback` and the recurrent network that it returns."""
 
 import copy
+import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -201,7 +202,8 @@ class FeedbackNetwork(nn.Module):
             decode = partial(self._decode, n, below.shape)
             if corrects:
                 prediction, transpose = linearize(decode, state[n])
-                rest[n] = rest[n] + correction[n] * transpose(below - prediction)
+                rate = correction[n] / self._reach(n, below) ** 0.5
+                rest[n] = rest[n] + rate * transpose(below - prediction)
             if n > 0:
                 prediction = prediction if corrects else decode(state[n])
                 rest[n - 1] = rest[n - 1] + feedback[n - 1] * prediction
@@ -297,6 +299,11 @@ class FeedbackNetwork(nn.Module):
             )
         return decoded.to(source.dtype)
 
+    def _reach(self, n: int, below: Tensor) -> int:
+        """Return how many values one unit predicts; all of them, for a user's own decoder."""
+        decoder = self.decoders[n]
+        return math.prod((decoder.map.weight if isinstance(decoder, Decoder) else below).shape[1:])
+
     def _here(self, tensor: Tensor) -> Tensor:
         return tensor.to(self.mixing.correction.initial.device)
 
@@ -323,11 +330,12 @@ def add_feedback(
     The outputs r_n of the named layers start from a forward pass, and r_0 is the input. Each
     step then revises them from the bottom up (Choksi et al. 2021):
 
-        r_n <- b f_n(new r_(n-1)) + c d_(n+1)(r_(n+1)) + (1 - b - c) r_n - a dE_n/dr_n
+        r_n <- b f_n(new r_(n-1)) + c d_(n+1)(r_(n+1)) + (1 - b - c) r_n - a dE_n/dr_n / sqrt(C_n)
         E_n = |r_(n-1) - d_n(r_n)|^2 / 2
 
-    Here f_n is the part of the model between two named layers, and d_n is a decoder. The decoders
-    start untrained: call `fit_decoders` on the result. `model` itself is not changed.
+    Here f_n is the part of the model between two named layers, d_n is a decoder, and C_n is the
+    number of values that one unit of r_n predicts, so that one a suits narrow and wide layers. The
+    decoders start untrained: call `fit_decoders` on the result. `model` itself is not changed.
 
     Args:
         model: Any module whose first argument is a batch-first tensor.
