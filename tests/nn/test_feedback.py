@@ -309,6 +309,8 @@ def test_mistakes_in_fitting_are_named(net, x):
         model.fit_mixing([(x, torch.arange(4))])
     with pytest.raises(InputError, match="batches is empty"):
         model.fit_decoders([])
+    with pytest.raises(InputError, match="not mappings"):
+        model.fit_decoders([{"labels": x, "pixel_values": x}])
     with pytest.raises(InputError, match="lasts one epoch"):
         model.fit_decoders(iter([x]), epochs=2)
 

@@ -11,7 +11,7 @@ from torch.nn.modules.conv import _ConvNd
 
 from torchpc._checks import require_memory
 
-_TRANSPOSED = {1: nn.ConvTranspose1d, 2: nn.ConvTranspose2d, 3: nn.ConvTranspose3d}
+_TRANSPOSED: dict[int, Any] = {1: nn.ConvTranspose1d, 2: nn.ConvTranspose2d, 3: nn.ConvTranspose3d}
 _MOST_TRIMMED = 8  # How many positions unpadded convolutions may take off an axis.
 
 
@@ -120,7 +120,7 @@ class Decoder(nn.Module):
         if not all(0 <= n <= size for n, size in zip(spare, self.map.kernel_size, strict=True)):
             return F.interpolate(decoded, grid, mode="area")
         window = [slice(n // 2, n // 2 + size) for n, size in zip(spare, grid, strict=True)]
-        return decoded[(..., *window)]
+        return decoded[:, :, *window]
 
 
 def _stride_and_kernel(coarse: int, fine: int, overlap: int) -> tuple[int, int]:

@@ -38,7 +38,7 @@ def minimize(
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda done: 1 - done / updates)
     history = []
     for epoch in range(epochs):
-        losses = []
+        losses: list[float] = []
         for batch in batches:
             with torch.enable_grad():
                 loss = loss_of(batch)

@@ -152,6 +152,11 @@ class FeedbackNetwork(nn.Module):
         """
 
         def loss_of(batch: Any) -> Tensor:
+            if isinstance(batch, Mapping):
+                raise InputError(
+                    "fit_decoders needs batches of tensors or tuples, not mappings; to pass "
+                    "further arguments to the model, minimize loss(x, **options) yourself"
+                )
             return self.loss(self._here(first_tensor(batch, "an item of batches")))
 
         parameters = self.decoders.parameters()

@@ -15,7 +15,7 @@ from torchpc.nn.predictive_coding.layer import PredictiveCoding
 
 
 @dataclass(frozen=True)
-class HierarchyResult:
+class PredictiveHierarchyResult:
     """What `PredictiveHierarchy.infer` returns. Tuples hold one tensor per level, lowest first.
 
     Attributes:
@@ -83,14 +83,14 @@ class PredictiveHierarchy(nn.Module):
         steps: int | None = None,
         state: Sequence[Tensor] | None = None,
         record: bool = False,
-    ) -> HierarchyResult:
+    ) -> PredictiveHierarchyResult:
         """Return every level's state and read-outs. See `PredictiveCoding.infer`."""
         steps = self.steps if steps is None else steps
         solution = relax(self, self.levels, x, state, steps=steps, record=record)
         predictions, errors, precisions, energy = zip(
             *fits(self.levels, x, solution.state), strict=True
         )
-        return HierarchyResult(
+        return PredictiveHierarchyResult(
             solution.state, predictions, errors, precisions, torch.stack(energy, 1), solution.trace
         )
 

@@ -17,7 +17,7 @@ from torchpc.nn.predictive_coding._relaxation import Constants, Fit, fits, local
 from torchpc.nn.predictive_coding._transposed import Transposed, require_fits
 from torchpc.nn.quantity import Quantity, require_learnable
 
-_CONVOLUTIONS = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
+_CONVOLUTIONS: dict[int, Any] = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
 
 
 @dataclass(frozen=True)
