@@ -1,7 +1,7 @@
 from .bumps import posner_trial as posner_trial
-from .glyphs import display as display
-from .glyphs import find_the_object as find_the_object
-from .glyphs import glyphs as glyphs
+from .displays import display as display
+from .displays import find_the_object as find_the_object
+from .displays import glyphs as glyphs
 from .inputs import read_inputs as read_inputs
 from .objects import ObjectTask as ObjectTask
 from .population_codes import population_code as population_code

@@ -5,6 +5,8 @@ from .birdsong import Birdsong as Birdsong
 from .evoked import HierarchicalPCEvoked as HierarchicalPCEvoked
 from .evoked import PCEvoked as PCEvoked
 from .field_hierarchy import FieldHierarchy as FieldHierarchy
+from .field_hierarchy import FieldHierarchyResult as FieldHierarchyResult
+from .field_hierarchy import FieldHierarchyState as FieldHierarchyState
 from .posner import Posner as Posner
 from .saim import SAIM as SAIM
 from .saim import SAIMReadout as SAIMReadout

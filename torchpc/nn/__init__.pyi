@@ -4,6 +4,8 @@ from .feedback import FeedbackNetwork as FeedbackNetwork
 from .feedback import FeedbackResult as FeedbackResult
 from .feedback import add_feedback as add_feedback
 from .neural_field import NeuralField as NeuralField
+from .neural_field import NeuralFieldResult as NeuralFieldResult
+from .neural_field import NeuralFieldState as NeuralFieldState
 from .pc_network import PCNetwork as PCNetwork
 from .pc_network import PCResult as PCResult
 from .pc_network import PCState as PCState
@@ -12,6 +14,7 @@ from .pc_network import Scale as Scale
 from .predictive_coding import PredictiveCoding as PredictiveCoding
 from .predictive_coding import PredictiveCodingResult as PredictiveCodingResult
 from .predictive_coding import PredictiveHierarchy as PredictiveHierarchy
+from .predictive_coding import PredictiveHierarchyResult as PredictiveHierarchyResult
 from .quantity import Quantity as Quantity
 from .sigma_pi import SigmaPi as SigmaPi
 from .wta import WTA as WTA

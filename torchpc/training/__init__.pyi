@@ -1,3 +1,4 @@
+from . import behavior as behavior
 from .batches import Batches as Batches
 from .checkpoints import load_checkpoint as load_checkpoint
 from .classifier import Classification as Classification
@@ -5,6 +6,9 @@ from .classifier import Classifier as Classifier
 from .evoked_data import EvokedDataModule as EvokedDataModule
 from .evoked_data import SyntheticEvokedDataModule as SyntheticEvokedDataModule
 from .evoked_task import EvokedTask as EvokedTask
+from .fields_data import ObjectsDataModule as ObjectsDataModule
+from .fields_data import TableDataModule as TableDataModule
+from .fields_task import FieldsTask as FieldsTask
 from .image_data import DatasetDataModule as DatasetDataModule
 from .image_data import ImageDataModule as ImageDataModule
 from .image_data import ShapesDataModule as ShapesDataModule
