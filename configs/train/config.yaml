@@ -8,7 +8,7 @@ resume: false  # true continues from out/model.ckpt; a path, from that checkpoin
 tensorboard: false
 
 trainer:  # Arguments of lightning.Trainer; any other can be given too.
-  max_epochs: 10
+  max_epochs: 4
   accelerator: auto
   devices: 1
   strategy: auto

@@ -3,6 +3,9 @@
 import importlib
 import os
 import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import torch
@@ -44,10 +47,32 @@ def run_job(command: str, arguments: list[str], config: DictConfig) -> None:
         sys.path.append(str(Path.cwd()))  # So that a config can name the user's own modules.
     torch.manual_seed(config.seed)
     report = Report(f"torchpc {command}")
-    importlib.import_module(f"torchpc.cli.{command}").run(config, out, report)
+    with _plain_warnings() as notices:
+        importlib.import_module(f"torchpc.cli.{command}").run(config, out, report)
+    if notices:
+        report.heading("Warnings")
+        for notice in notices:
+            report.text(notice)
     if is_first_process():
         write_report(report, save_config(config, out), out)
         print(f"Report: {out / 'report.html'}")
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[list[str]]:
+    """Print each warning once, as one line without its source, and collect them for the report."""
+    notices: list[str] = []
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        text = " ".join(str(message).split())
+        if text not in notices and is_first_process():
+            notices.append(text)
+            print(f"torchpc: warning: {text}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # They are for developers.
+        warnings.showwarning = show
+        yield notices
 
 
 def in_sweep() -> bool:

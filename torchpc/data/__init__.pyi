@@ -4,6 +4,7 @@ from .displays import find_the_object as find_the_object
 from .displays import glyphs as glyphs
 from .inputs import read_inputs as read_inputs
 from .objects import ObjectTask as ObjectTask
+from .pixels import Preprocessing as Preprocessing
 from .population_codes import population_code as population_code
 from .shapes import make_shapes as make_shapes
 from .stimuli import Pulse as Pulse

@@ -1,6 +1,7 @@
 """A block of consecutive steps with no look at the values: the unit that is compiled."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -25,7 +26,7 @@ class Step(NamedTuple):
 
 
 def run_block(
-    step: Step, keep_all: bool, times: Tensor, state: Tree, inputs: Tree, kicks: list[Tree] | None
+    step: Step, keep_all: bool, times: Tensor, state: Tree, inputs: Tree, kicks: Tree
 ) -> tuple[list[Tree], Tensor | None]:
     """Return the states at `times[1:]` (or the last alone), and the margins at those times."""
     states, margins = [], []
@@ -33,9 +34,7 @@ def run_block(
     for index in range(len(moments) - 1):
         state = step.update(moments[index], state, inputs)
         if kicks is not None:
-            state = trees.map_tensors(
-                lambda z, kick: z if kick is None else z + kick, state, kicks[index]
-            )
+            state = trees.map_tensors(partial(_kicked, index), state, kicks)
         if step.constrain is not None:
             state = step.constrain(moments[index + 1], state, inputs)
         if step.margin is not None:
@@ -43,6 +42,10 @@ def run_block(
         if keep_all:
             states.append(state)
     return states if keep_all else [state], torch.stack(margins) if margins else None
+
+
+def _kicked(index: int, part: Tensor, kicks: Tensor | None) -> Tensor:
+    return part if kicks is None else part + kicks[index]
 
 
 def run_fused_block(
@@ -53,7 +56,7 @@ def run_fused_block(
     times: Tensor,
     state: Tree,
     inputs: Tree,
-    kicks: list[Tree] | None,
+    kicks: Tree,
 ) -> tuple[list[Tree], Tensor | None]:
     """Do the work of `run_block` in compiled runs of `size` steps; a shorter rest runs eagerly."""
     fused = fuse(run_block, name)
@@ -62,8 +65,9 @@ def run_fused_block(
     for first in range(0, len(times) - 1, size):
         stretch = times[first : first + size + 1]
         run = fused if len(stretch) == size + 1 else run_block
-        some_kicks = None if kicks is None else kicks[first : first + size]
-        state, some_kicks = trees.map_tensors(any_batch, (state, some_kicks))
+        some_kicks = trees.take(kicks, slice(first, first + size))
+        some_kicks = trees.map_tensors(partial(any_batch, axis=1), some_kicks)
+        state = trees.map_tensors(any_batch, state)
         new_states, new_margins = run(step, keep_all, stretch, state, inputs, some_kicks)
         state = new_states[-1]
         states += new_states
@@ -72,10 +76,10 @@ def run_fused_block(
     return states if keep_all else [state], torch.cat(margins) if margins else None
 
 
-def any_batch(tensor: Tensor) -> Tensor:
+def any_batch(tensor: Tensor, axis: int = 0) -> Tensor:
     """Let one compiled graph serve every batch size above one."""
     tensor = tensor.contiguous()
-    if len(tensor) > 1 and not torch.compiler.is_compiling():
+    if tensor.shape[axis] > 1 and not torch.compiler.is_compiling():
         tensor = tensor.view_as(tensor)  # The mark must not stay on the caller's tensor.
-        torch._dynamo.maybe_mark_dynamic(tensor, 0)
+        torch._dynamo.maybe_mark_dynamic(tensor, axis)
     return tensor

@@ -1,6 +1,6 @@
 """The time loop: blocks of steps, with stopping, recording and checks between them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
@@ -14,6 +14,7 @@ from torchpc.dynamics import stopping, trees
 from torchpc.dynamics.adaptive import SolverFailure
 from torchpc.dynamics.blocks import FUSED_STEPS, Rule, Step, run_block, run_fused_block
 from torchpc.dynamics.fusion import flush_denormals
+from torchpc.dynamics.looping import run_looped_block
 from torchpc.dynamics.noise import Noise, is_silent
 from torchpc.dynamics.solution import Solution
 from torchpc.dynamics.trees import Tree
@@ -38,7 +39,7 @@ class Options:
     record: bool | Rule = False
     record_every: int = 1
     gradient: Literal["unroll", "checkpoint", "adjoint"] = "unroll"
-    compile: bool = False
+    compile: bool | Literal["loop"] = False
     check_every: int = 32
     name: str = "the state"
     remedy: str = "lower step_size"
@@ -153,8 +154,8 @@ class Driver:
         return after
 
     def _block(
-        self, times: Tensor, state: Tree, inputs: Tree, kicks: list[Tree] | None
-    ) -> tuple[list[Tree], Tensor | None]:
+        self, times: Tensor, state: Tree, inputs: Tree, kicks: Tree
+    ) -> tuple[Sequence[Tree], Tensor | None]:
         if self.solve:
             states = self.solve(times, state, inputs)
             if self.step.margin is None:
@@ -164,6 +165,8 @@ class Driver:
         arguments = (self.step, self.keep_all, times, state, inputs, kicks)
         if not self.options.compile:
             return run_block(*arguments)
+        if self.options.compile == "loop" and not torch.is_grad_enabled():
+            return run_looped_block(self.options.name, *arguments)
         size = min(FUSED_STEPS, self._block_length(), self.options.steps)
         return run_fused_block(self.options.name, size, *arguments)
 

@@ -65,7 +65,8 @@ def integrate(
         gradient (str): "unroll" (default) keeps every step for the backward pass. "checkpoint"
             gives the same gradient from one state per block, by running each block again.
             "adjoint" solves the adjoint equation backward with torchdiffeq.
-        compile (bool): Run fixed steps as compiled graphs of eight.
+        compile (bool | str): Run fixed steps as compiled graphs of eight. "loop" compiles each
+            block as one loop while gradients are disabled, which is faster for a small state.
         check_every (int): The steps in a block. The host reads values, to drop stopped samples and
             to detect divergence, only between blocks. It does not alter the result. Default 32.
         name (str): The layer that errors name.

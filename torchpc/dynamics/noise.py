@@ -37,21 +37,21 @@ class Noise:
         self.state, self.generator = state, generator
         self.scales = [level * math.sqrt(step_size) for level in _levels(noise, state)]
 
-    def draw(self, steps: int, rows: Tensor | None) -> list[Tree]:
-        """Return a tree of kicks per step for the given rows (default: all)."""
-        parts = list(zip(trees.tensors(self.state), self.scales, strict=True))
-        return [
-            trees.refill(self.state, [self._kick(like, scale, rows) for like, scale in parts])
-            for _ in range(steps)
+    def draw(self, steps: int, rows: Tensor | None) -> Tree:
+        """Return the kicks of the given rows (default: all), each shaped (steps, batch, ...)."""
+        parts = trees.tensors(self.state)
+        sizes = [
+            like.numel() if isinstance(scale, Tensor) or scale else 0
+            for like, scale in zip(parts, self.scales, strict=True)
         ]
-
-    def _kick(self, like: Tensor, scale: Tensor | float, rows: Tensor | None) -> Tree:
-        if isinstance(scale, Tensor):
-            kick = scale.to(like.dtype) * like.new_empty(like.shape).normal_(
-                generator=self.generator
-            )
-        elif scale:
-            kick = like.new_empty(like.shape).normal_(std=scale, generator=self.generator)
-        else:
-            return None
-        return kick if rows is None else kick.index_select(0, rows)
+        normal = parts[sizes.index(max(sizes))].new_empty(steps, sum(sizes))
+        for step in normal.unbind():
+            step.normal_(generator=self.generator)
+        kicks: list[Tensor | None] = []
+        for like, scale, kick in zip(parts, self.scales, normal.split(sizes, 1), strict=True):
+            if kick.numel() == 0:
+                kicks.append(None)
+                continue
+            kick = (scale * kick.view(steps, *like.shape)).to(like.dtype)
+            kicks.append(kick if rows is None else kick.index_select(1, rows))
+        return trees.refill(self.state, kicks)

@@ -1,5 +1,6 @@
 """When each sample's margins first reach zero, and freezing the samples whose margins have."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -40,7 +41,7 @@ def _any_reached(margins: Tensor) -> Tensor:
 
 
 def advance(
-    before: Progress, times: Tensor, states: list[Tree], margins: Tensor | None, stop: bool
+    before: Progress, times: Tensor, states: Sequence[Tree], margins: Tensor | None, stop: bool
 ) -> Progress:
     """Account for a block of steps.
 
@@ -65,7 +66,7 @@ def advance(
     return Progress(before.row, state, before.steps + taken, stopped, margins[-1], crossing)
 
 
-def _states_after(taken: Tensor, stops: Tensor, before: Progress, states: list[Tree]) -> Tree:
+def _states_after(taken: Tensor, stops: Tensor, before: Progress, states: Sequence[Tree]) -> Tree:
     if has_values(stops) and not stops.any():
         return trees.where(before.stopped, before.state, states[-1])
     rows = torch.arange(len(taken), device=taken.device)

@@ -108,16 +108,19 @@ def _add_probes(
         results = [
             (task.infer(images.to(task.scale)), labels) for images, labels in levels.values()
         ]
-        times = [result.reaction_time.median().item() for result, _ in results]
+        times = [
+            result.reaction_time.nan_to_num(posinf=torch.nan).nanmean().item()
+            for result, _ in results
+        ]
         right = [(result.label == labels).double().mean().item() for result, labels in results]
         timing.plot(list(levels), times, "o-")
         accuracy.plot(list(levels), right, "o-")
         accuracy.set(xlabel=PROBE_LABELS.get(name, name), ylim=(0, 1.03))
         curves[name] = [
-            {"level": level, "median_reaction_time": time, "accuracy": share}
+            {"level": level, "mean_reaction_time": time, "accuracy": share}
             for level, time, share in zip(levels, times, right, strict=True)
         ]
-    axes[0, 0].set_ylabel("Median reaction time (iterations)")
+    axes[0, 0].set_ylabel("Mean reaction time (iterations)")
     axes[1, 0].set_ylabel("Accuracy (0 to 1)")
     report.figure("difficulty", figure, "The same new scenes, made harder.")
     return curves
