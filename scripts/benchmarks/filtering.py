@@ -15,7 +15,9 @@ def main() -> None:
     torch.set_num_threads(arguments.threads)
     torch.set_grad_enabled(False)
     generator = torch.Generator().manual_seed(0)
-    songs = Birdsong().simulate(BINS, batch_size=64, states=[(0.9, 0.8, 30)] * 2, generator=generator)
+    songs = Birdsong().simulate(
+        BINS, batch_size=64, states=[(0.9, 0.8, 30)] * 2, generator=generator
+    )
     y, model = songs.y.to(arguments.device), Birdsong().to(arguments.device)
     # Standard normal entries need far fewer squarings than the filter's own stiff matrices.
     matrices = torch.randn(BINS, 60, 60, dtype=torch.float64, generator=generator).to(y.device)
@@ -36,7 +38,11 @@ def main() -> None:
 
     batch = {"floor": lambda: [floor() for _ in range(8)], "batch": lambda: model.infer(y)}
     times = compare(batch, rounds=min(arguments.rounds, 3), warm_up=False)
-    show("Birdsong: 64 songs, eager, per song / floor", times["batch"] / 8 / times["floor"], at_most=1.5)
+    show(
+        "Birdsong: 64 songs, eager, per song / floor",
+        times["batch"] / 8 / times["floor"],
+        at_most=1.5,
+    )
 
     sizes = {"small": y[:2, :12], "longer": y[:2, :120], "wider": y[:20, :12]}
     times = compare({name: lambda y=part: model.infer(y) for name, part in sizes.items()}, rounds=3)

@@ -1,0 +1,28 @@
+defaults:
+  - run
+  - model: birdsong
+  - _self_
+
+input: ???
+columns:
+  signal: null  # The model's channels, in order. null takes every other numeric column.
+  time: null  # null takes a column with a name such as time or t, if there is one.
+  cause_prior: null  # Columns that hold the prior mean of the top cause.
+
+table:  # All are detected by default.
+  encoding: null
+  delimiter: null
+  decimal: null
+  sheet: null
+  header: null
+
+hydra:
+  help:
+    header: |
+      Infer the hidden states and causes of a signal, and write posterior.csv.
+
+        torchpc filter model=birdsong input=signal.csv
+        torchpc filter model=posner input=trial.npy
+        torchpc filter model=custom model._target_=my_module.build input=signal.csv
+
+      input is a table or a .npy array with one row per sample. Empty cells are missing samples.
