@@ -46,26 +46,26 @@ class Batch:
         self.net, self.x, self.y = net, x, y
         self.plan = Plan(net.blocks, net.feedback)
         self.nudges = [sign * net.nudge for sign in NUDGE_SIGNS[net.nudging]] or [1.0]
-        self.fused = net.fused and not self.plan.replays
-        if net.fused and not self.fused:
+        self.compiled = net.compiled and not self.plan.replays
+        if net.compiled and not self.compiled:
             name = type(self.plan.replays[0].module).__name__
             message = f"PCNetwork runs eagerly, because {name} needs autograd"
             warnings.warn(message, FusionWarning, stacklevel=3)
         self._read_precisions()
         with torch.no_grad():
             self.input = x.detach()
-            prediction = self._like_prediction() if self.fused else self.passes[-1].output
+            prediction = self._like_prediction() if self.compiled else self.passes[-1].output
             target = y.detach() if isinstance(y, Tensor) else y
             self.clamp = clamp_ends(x, target, prediction, net.output, free_input, free_target)
-        if self.fused:
+        if self.compiled:
             self.input, self.clamp = map_tensors(any_batch, (self.input, self.clamp))
 
     def loss(self) -> Tensor:
         """The loss after a fixed number of steps."""
-        if self.fused and self.net.steps * len(self.plan.rules) > LONGEST_UNROLLED:
+        if self.compiled and self.net.steps * len(self.plan.rules) > LONGEST_UNROLLED:
             return self.loss_to_tolerance()
         run, wanted = self._kernel(learning.swept_lesson), self._wanted()
-        passes = None if self.fused else self.passes
+        passes = None if self.compiled else self.passes
         with torch.no_grad():
             lesson, before = run(
                 self.energy, self.descent, self.input, passes, self.clamp, self.nudges, wanted
@@ -92,7 +92,7 @@ class Batch:
         for step in range(1, self.net.steps + 1):
             self._read_precisions()
             wanted, lessons = self._wanted(), []
-            known = self.passes if step == 1 and not self.fused else []
+            known = self.passes if step == 1 and not self.compiled else []
             with torch.no_grad():
                 for index, (held, nudge) in enumerate(zip(clamps, self.nudges, strict=True)):
                     lesson, variables, velocities = run(
@@ -161,7 +161,7 @@ class Batch:
             tolerance=self.net.tolerance,
             together=any(replay.needs_whole_batch for replay in self.plan.replays),
             record=record,
-            compile=self.fused,
+            compile=self.compiled,
         )
 
     def _continued(self, state: PCState, fresh: PCState) -> PCState:
@@ -182,7 +182,9 @@ class Batch:
 
     def _kernel(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return (
-            fuse(function, "PCNetwork", cpp_wrapper=self.input.is_cpu) if self.fused else function
+            fuse(function, "PCNetwork", cpp_wrapper=self.input.is_cpu)
+            if self.compiled
+            else function
         )
 
     def _starting_energy(self) -> Tensor:

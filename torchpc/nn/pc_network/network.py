@@ -97,7 +97,7 @@ class PCNetwork(nn.Module):
         self.blocks = nn.ModuleList(blocks)
         self.steps, self.step_size, self.momentum = steps, step_size, momentum
         self.method, self.output, self.tolerance = method, output, tolerance
-        self.nudging, self.nudge, self.fused = nudging, nudge, compile
+        self.nudging, self.nudge, self.compiled = nudging, nudge, compile
         learn = (learn,) if isinstance(learn, str) else tuple(learn)
         self.precisions = nn.ModuleList(_precisions(precision, len(blocks), output, learn))
         self.feedback = nn.ParameterList(
