@@ -88,6 +88,25 @@ LAYOUTS = {
     "line break in a text": ('a,x\n"u\nv",1\nw,2\n', {"a": ["u\nv", "w"], "x": [1, 2]}),
     "colors": ("a,x\n#ff0000,1\n#00ff00,2\n", {"a": ["#ff0000", "#00ff00"], "x": [1, 2]}),
     "a category": ("a\n1\n2\ncatch\n3\ncatch\n4\n", {"a": ["1", "2", "catch", "3", "catch", "4"]}),
+    "rows without a trial": (
+        "\ufeffside,key.rt,intro.rt,who,\n,,2.5,ann,\nleft,0.5,,ann,\nright,None,,ann,\n",
+        {
+            "side": ["", "left", "right"],
+            "key.rt": [NAN, 0.5, NAN],
+            "intro.rt": [2.5, NAN, NAN],
+            "who": ["ann"] * 3,
+        },
+    ),
+    "markup in cells": (
+        '"rt","shown"\n"null","<p>Hi,\n<b>you</b></p>"\n"512","{""a"":1,""b"":2}"\n',
+        {"rt": [NAN, 512], "shown": ["<p>Hi,\n<b>you</b></p>", '{"a":1,"b":2}']},
+    ),
+    "a very long cell": (
+        f"x,a\n1,{'u' * 200_000}\n2,v\n",
+        {"x": [1, 2], "a": ["u" * 200_000, "v"]},
+    ),
+    "path above the header": ("C:\\runs\\a b.edat2\nx\ty\n0.5\t-1.25\n2\t3\n".encode("utf-16"), XY),
+    "name and value above": ("Rate:,1000\nx,y\n0.5,-1.25\n2,3\n", XY),
     "underscores": ("a,x\n1_1,1\n1_2,2\n", {"a": ["1_1", "1_2"], "x": [1, 2]}),
 }
 
@@ -102,6 +121,7 @@ def test_layout(read, content, expected):
     ("content", "message"),
     [
         ("x,y\n(s),mV\n0.5,-1.25\n2,3\n", "line 2: left out the units"),
+        ("x,y\n-,\n0.5,-1.25\n2,3\n", "line 2: left out the units"),
         ("x,y\n0.5,-1.25\n2,3\nTotal,1.75\n", "line 4: left out 'Total'"),
         ("x,y\n0.5,-1.25\n2,3\n\nSource: day 2\n", "line 5: left out 'Source"),
         ("Zoë\nx,y\n0.5,-1.25\n2,3\n".encode("cp1252"), "line 1: not UTF-8.*Zoë.*set encoding"),

@@ -145,6 +145,7 @@ def _decode(path: Path, content: bytes, encoding: str | None) -> str:
 def _reader(lines: Iterable[str], delimiter: str) -> Any:
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    csv.field_size_limit(max(csv.field_size_limit(), 2**30))  # A cell may hold a whole gaze trace.
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 

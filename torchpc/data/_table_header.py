@@ -37,11 +37,7 @@ def is_units(row: Row, below: list[Row]) -> bool:
     """Whether a row gives units, such as ms or (uV), for the numbers below it."""
     units = [place for place, cell in enumerate(row.cells) if not is_missing(cell)]
     if not units:  # Dashes alone stand for "no unit", unless the table uses them for "no value".
-        return (
-            filled(row) > 1
-            and set(row.cells) <= {"-", ""}
-            and all("-" not in r.cells for r in below)
-        )
+        return set(row.cells) <= {"-", ""} and all("-" not in other.cells for other in below)
     return all(_UNIT.fullmatch(row.cells[place]) for place in units) and any(
         is_number(cell) for place in units for cell in column(below, place)
     )
@@ -150,9 +146,7 @@ class _Data:
         """How many cells could be names: texts that are neither a botched number nor a value."""
         below = [other for other in self.rows if other.line > row.line and other.cells != row.cells]
         return sum(
-            (is_text(cell) or cell.lower() in ("none", "null"))
-            and not _SLIP.fullmatch(cell)
-            and cell not in column(below, place)
+            is_text(cell) and not _SLIP.fullmatch(cell) and cell not in column(below, place)
             for place, cell in enumerate(row.cells)
         )
 

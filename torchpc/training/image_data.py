@@ -293,10 +293,10 @@ class ShapesDataModule(_LabeledDataModule):
         for name in ("noise", "occlusion"):
             low, high = level_range(name, self._options[name])
             levels[name] = np.linspace(low if low < high else 0, high, 5).round(6).tolist()
-        usual = self._options | {name: levels[name][1] for name in levels}
+        usual: dict[str, Any] = self._options | {name: levels[name][1] for name in levels}
 
         def probe(name: str, level: float) -> tuple[Tensor, Tensor]:
-            options = usual | {name: level}
+            options: dict[str, Any] = usual | {name: level}
             images, labels = make_shapes(count, **options, generator=self._generator(0))
             return standardize(images), labels
 
@@ -340,7 +340,8 @@ def complete_data_module(data: LightningDataModule) -> None:
             count = getattr(data, "num_classes", None) or _count_classes(loader, name)
             found["class_names"] = [str(label) for label in range(count)]
     if found["preprocessing"] is None:
-        *planes, height, width = (1, 1, *found["input_shape"])
+        shape: list[int] = [1, 1, *found["input_shape"]]
+        *planes, height, width = shape
         channels = math.prod(planes)
         found["preprocessing"] = Preprocessing(
             size=[height, width],
