@@ -112,7 +112,9 @@ def selection(generator: torch.Generator) -> None:
         print(f"{name}: the true model has the lower free energy in {right} of {RECORDS}")
 
 
-def extended_kalman(model: GeneralizedFilter, y: Tensor, process_scale: float, smooth: bool = False) -> Tensor:
+def extended_kalman(
+    model: GeneralizedFilter, y: Tensor, process_scale: float, smooth: bool = False
+) -> Tensor:
     """Filter one level's states, taking all noise, and the cause, to be white.
 
     With `smooth`, a backward pass (Rauch-Tung-Striebel) adds what later samples say.
@@ -142,7 +144,12 @@ def extended_kalman(model: GeneralizedFilter, y: Tensor, process_scale: float, s
         means.append(x + (gain @ (sample - predicted)[..., None])[..., 0])
         transition, x = linearized(step, means[-1])
         cross = (identity - gain @ slope) @ covariance @ transition.mT
-        covariance = transition @ cross + process_scale * process
+        # Noise enters throughout the bin and is carried to its end: Simpson's rule.
+        halfway = (identity + transition) / 2
+        gathered = (
+            process + 4 * halfway @ process @ halfway.mT + transition @ process @ transition.mT
+        )
+        covariance = transition @ cross + process_scale * gathered / 6
         forecasts.append((x, cross @ covariance.inverse()))
     for t in reversed(range(len(means) - 1) if smooth else []):
         forecast, gain = forecasts[t]

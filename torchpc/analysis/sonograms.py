@@ -18,7 +18,7 @@ def _syrinx(
     values = np.asarray(song, dtype=float)
     if values.ndim != 2 or values.shape[1] != 2 or len(values) < 2 or not np.isfinite(values).all():
         raise InputError(
-            f"a song must be finite, with shape (time, 2) for loudness and pitch, got {values.shape}"
+            f"a song must be finite, with shape (time, 2): loudness and pitch; got {values.shape}"
         )
     require_positive("the width of pitch_range", pitch_range[1] - pitch_range[0])
     loudness, pitch = (np.interp(times, np.arange(len(values)) * bin_duration, c) for c in values.T)

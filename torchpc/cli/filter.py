@@ -49,16 +49,17 @@ def run(config: DictConfig, out: Path, report: Report) -> None:
     columns = {name: torch.cat([chunk[name] for chunk in chunks]).numpy() for name in chunks[0]}
     write_csv(out / "posterior.csv", {"time": times, **columns})
 
+    free_energy = float(columns["free_energy"].sum())
     summary = {
         "Bins": len(times),
         "Channels": ", ".join(signal.names),
         "Missing samples": int(np.isnan(signal.values).sum()),
-        "Free energy (nats; lower is better)": float(columns["free_energy"].sum()),
+        "Free energy (nats; lower is better)": free_energy,
     }
     report.text(f"The posterior of {type(model).__name__} for {config.input}.")
     report.table([summary])
     _plot(report, signal, columns, times, time_label)
-    print(f"{len(times):,} bins, free energy {columns['free_energy'].sum():.6g}: {out / 'posterior.csv'}")
+    print(f"{len(times):,} bins, free energy {free_energy:.6g}: {out / 'posterior.csv'}")
 
 
 def _read(config: DictConfig, model: GeneralizedFilter) -> tuple[Recording, Tensor | None]:
@@ -76,7 +77,7 @@ def _read(config: DictConfig, model: GeneralizedFilter) -> tuple[Recording, Tens
         listed = ", ".join(signal.names[:12]) + (", ..." if len(signal.names) > 12 else "")
         raise InputError(
             f"g of level 1 returns {needed} values, but {config.input} has {len(signal.names)} "
-            f"signal columns ({listed}); give one row per sample, and choose with columns.signal=[...]"
+            f"signal columns ({listed}); choose them with columns.signal=[...]"
         )
     return signal, None if prior is None else torch.from_numpy(prior.values)
 
@@ -114,7 +115,11 @@ def _columns(posterior: Posterior, channels: list[str]) -> Iterator[tuple[str, T
 
 
 def _plot(
-    report: Report, signal: Recording, columns: dict[str, np.ndarray], times: np.ndarray, time_label: str
+    report: Report,
+    signal: Recording,
+    columns: dict[str, np.ndarray],
+    times: np.ndarray,
+    time_label: str,
 ) -> None:
     panels: dict[str, list[str]] = {}
     for name in columns:
@@ -139,7 +144,9 @@ def _plot(
         axis.set(ylabel=title)
         legends.append(axis.get_legend_handles_labels())
     for axis, legend in zip(axes, legends, strict=True):
-        axis.legend(*legend, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+        axis.legend(
+            *legend, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small"
+        )
     axes[-1].set(xlabel=time_label)
     report.figure(
         "posterior",

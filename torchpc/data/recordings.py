@@ -14,7 +14,9 @@ from torchpc.data.array_files import find_arrays
 from torchpc.data.tables import Table, read_table
 from torchpc.errors import InputError
 
-_TIME_NAME = re.compile(r"(t|times?|timestamp|bin|sample|step)([\s_]*[(\[].*|[\s_]+m?s(ec)?)?", re.I)
+_TIME_NAME = re.compile(
+    r"(t|times?|timestamp|bin|sample|step)([\s_]*[(\[].*|[\s_]+m?s(ec)?)?", re.I
+)
 # How far from a whole number of intervals two time stamps may be: they are often rounded.
 _JITTER = 0.25
 
@@ -67,11 +69,17 @@ def read_recording(
         raise InputError(f"{cells.source} holds no column of numbers to use as a signal")
     values = np.stack([cells.numbers(name) for name in names], 1)
     for row, column in np.argwhere(np.isinf(values))[:1]:
-        raise InputError(f"{cells.where(row)}: column {names[column]!r} is infinite; leave it empty")
+        raise InputError(
+            f"{cells.where(row)}: column {names[column]!r} is infinite; leave it empty"
+        )
     if time is None or time in names:
         return Recording(values, names)
     times, rows = _even_times(cells, time)
-    require_memory(f"the span of times in {cells.source}", 8.0 * (rows[-1] + 1) * (len(names) + 2), "check them")
+    require_memory(
+        f"the span of times in {cells.source}",
+        8.0 * (rows[-1] + 1) * (len(names) + 2),
+        "check them",
+    )
     filled = np.full((rows[-1] + 1, len(names)), np.nan)
     filled[rows] = values
     return Recording(filled, names, np.interp(np.arange(len(filled)), rows, times), time)
@@ -82,7 +90,9 @@ def _even_times(cells: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
     times = cells.numbers(name)
     gaps = np.diff(times)
     for row in np.flatnonzero(~np.isfinite(times) | np.append(False, gaps <= 0))[:1]:
-        raise InputError(f"{cells.where(row)}: {name!r} must be a number that rises from row to row")
+        raise InputError(
+            f"{cells.where(row)}: {name!r} must be a number that rises from row to row"
+        )
     if not len(gaps):
         return times, np.zeros(1, int)
     typical = np.quantile(gaps, 0.5, method="lower")

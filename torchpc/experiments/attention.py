@@ -184,13 +184,13 @@ def _evoked(report: Report, beliefs: Posterior, times: Tensor) -> list[Claim]:
     return [
         Claim(
             id="early_and_late_effects",
-            claim="Valid targets evoke more sensory error early, invalid ones more state error later.",
+            claim="Valid targets evoke more sensory error; invalid ones, later, more state error.",
             published="a double dissociation, like N1 and P3",
             measured=f"valid exceeds invalid by {early.amplitude:.2f} at {early.latency:.0f} ms; "
             f"after that, invalid has {late[1] / late[0]:.1f} times the RMS state error",
             holds=early.amplitude > 0 and late[1] > late[0],
-            departure="The sensory error is weighted by its precision; unweighted, it is larger for "
-            "the invalid target. The late effect shows only in the unweighted state error.",
+            departure="The sensory error is weighted by its precision; unweighted, it is larger "
+            "for the invalid target. The late effect shows only in the unweighted state error.",
         )
     ]
 
@@ -218,7 +218,8 @@ def _competition(report: Report, beliefs: Posterior, times: Tensor) -> list[Clai
             id="biased_competition",
             claim="An attended target weakens an unattended one and widens its tube.",
             published="attenuated by about 20%",
-            measured=f"by {1 - unattended / alone:.0%}; tube ± {width:.2f} against ± {alone_width:.2f}",
+            measured=f"by {1 - unattended / alone:.0%}; tube ± {width:.2f} "
+            f"against ± {alone_width:.2f}",
             holds=0.1 <= 1 - unattended / alone <= 0.3 and width > alone_width,
         ),
         Claim(

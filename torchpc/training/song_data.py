@@ -52,7 +52,9 @@ class _Songs(LightningDataModule):
         self.splits: dict[str, tuple[Tensor, Tensor]] = {}
 
     def train_dataloader(self) -> Batches:
-        return Batches(*self.splits["train"], batch_size=self.batch_size, shuffle=True, seed=self.seed)
+        return Batches(
+            *self.splits["train"], batch_size=self.batch_size, shuffle=True, seed=self.seed
+        )
 
     def val_dataloader(self) -> Batches:
         return Batches(*self.splits["validation"], batch_size=self.batch_size)
@@ -99,14 +101,18 @@ class SyntheticSongDataModule(_Songs):
         generator, sizes = torch.Generator().manual_seed(self.seed), list(self.counts.values())
         labels = torch.arange(sum(sizes)) % len(SONGS)
         starts = 6 * torch.randn(len(labels), 3, generator=generator) + torch.tensor([0, 0, 20])
-        y = Birdsong(variant="category").simulate(
-            _LEAD_IN + self.steps,
-            batch_size=len(labels),
-            cause=torch.tensor(list(SONGS.values()))[labels, None],
-            states=[starts],
-            noise=self.noise,
-            generator=generator,
-        ).y[:, _LEAD_IN:]
+        y = (
+            Birdsong(variant="category")
+            .simulate(
+                _LEAD_IN + self.steps,
+                batch_size=len(labels),
+                cause=torch.tensor(list(SONGS.values()))[labels, None],
+                states=[starts],
+                noise=self.noise,
+                generator=generator,
+            )
+            .y[:, _LEAD_IN:]
+        )
         parts = zip(y.split(sizes), labels.split(sizes), strict=True)
         self.splits = dict(zip(self.counts, parts, strict=True))
 
@@ -152,8 +158,12 @@ class SongDataModule(_Songs):
             own = song_files(folder)
             validation, test = (max(1, round(share * len(own))) for share in self.fractions)
             if len(own) <= validation + test:
-                raise InputError(f"{folder} has {len(own)} songs: too few to train, validate and test")
-            files += [own[index] for index in torch.randperm(len(own), generator=generator).tolist()]
+                raise InputError(
+                    f"{folder} has {len(own)} songs: too few to train, validate and test"
+                )
+            files += [
+                own[index] for index in torch.randperm(len(own), generator=generator).tolist()
+            ]
             labels += [label] * len(own)
             stages += [1] * validation + [2] * test + [0] * (len(own) - validation - test)
         recordings = [read_recording(file, table=self.table) for file in files]

@@ -24,7 +24,9 @@ _CLASS_LOG_PRECISION = 8.0
 class _Flow(nn.Module):
     def __init__(self, states: int, causes: int, width: int) -> None:
         super().__init__()
-        self.layers = nn.Sequential(nn.Linear(states + causes, width), nn.Tanh(), nn.Linear(width, states))
+        self.layers = nn.Sequential(
+            nn.Linear(states + causes, width), nn.Tanh(), nn.Linear(width, states)
+        )
 
     def forward(self, x: Tensor, v: Tensor) -> Tensor:
         return self.layers(torch.cat([x, v]))
@@ -49,6 +51,7 @@ class SongTask(Task):
         width: The hidden units of the net.
         output_log_precision: The log-precision of z, which is fixed. That of w is learned.
         learning_rate: Adam's.
+        table: Options of `read_table`, for `predict_file`.
         **options: Options of `GeneralizedFilter`.
     """
 
@@ -63,6 +66,7 @@ class SongTask(Task):
         width: int = 32,
         output_log_precision: float = 6.0,
         learning_rate: float = 0.03,
+        table: Mapping[str, Any] | None = None,
         **options: Any,
     ) -> None:
         super().__init__()
@@ -94,10 +98,12 @@ class SongTask(Task):
         mean = samples.nanmean(0).nan_to_num()
         spread = (samples - mean).square().nanmean(0).sqrt()
         spread = torch.where(spread > 0, spread, 1)
-        return cls(mean=mean.tolist(), spread=spread.tolist(), class_names=data.class_names, **options)
+        return cls(
+            mean=mean.tolist(), spread=spread.tolist(), class_names=data.class_names, **options
+        )
 
     def forward(self, songs: Tensor) -> Tensor:
-        """Return the log-probability of each class, (batch, classes), for (batch, time, channels)."""
+        """Return log-probabilities (batch, classes) for songs (batch, time, channels)."""
         count = len(self.class_names)
         labels = torch.arange(count, device=songs.device).repeat(len(songs))
         energies = self._free_energy(songs.repeat_interleave(count, 0), labels)
@@ -122,12 +128,16 @@ class SongTask(Task):
         """Return Adam."""
         return torch.optim.Adam(self.parameters(), lr=self.hparams["learning_rate"])
 
-    def predict_file(self, path: Path, table: Mapping[str, Any] | None = None) -> dict[str, list[Any]]:
+    def predict_file(self, path: Path) -> dict[str, list[Any]]:
         """Label the song in a file, or each song in a folder."""
         columns: dict[str, list[Any]] = {"input": [], "label": [], "confidence": []}
         root = existing(path)
         for file in song_files(root):
-            song = stack_songs([file], [read_recording(file, table=table)], len(self.hparams["mean"]))
+            song = stack_songs(
+                [file],
+                [read_recording(file, table=self.hparams["table"])],
+                len(self.hparams["mean"]),
+            )
             try:
                 confidence, label = self(song.to(self.device))[0].exp().max(0)
             except InputError as error:
@@ -169,7 +179,15 @@ class SongTask(Task):
         self._log(name, (self(songs).argmax(1) == labels).float().mean(), len(labels))
 
     def _log(self, name: str, value: Tensor, count: int) -> None:
-        self.log(name, value, on_step=False, on_epoch=True, prog_bar=True, sync_dist=True, batch_size=count)
+        self.log(
+            name,
+            value,
+            on_step=False,
+            on_epoch=True,
+            prog_bar=True,
+            sync_dist=True,
+            batch_size=count,
+        )
 
 
 def _heard(songs: Tensor) -> Tensor:

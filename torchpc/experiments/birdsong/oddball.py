@@ -56,7 +56,9 @@ def roving_oddball(report: Report) -> list[Claim]:
         axis.set(xlabel="Trial", ylabel=name, xticks=trials)
     for level, title in enumerate(["Level 1 (pitch)", "Level 2 (cause)"]):
         axes[1, level].plot(times, difference[level])
-        axes[1, level].set(title=title, xlabel="Time (ms)", ylabel="Weighted error, deviant - standard")
+        axes[1, level].set(
+            title=title, xlabel="Time (ms)", ylabel="Weighted error, deviant - standard"
+        )
     draw_sonogram(axes[1, 2], y[0], bird.bin_duration, "The new chirp")
     report.figure("oddball", figure, "The chirp changes at trial 3 and is then relearned.")
 
@@ -87,6 +89,6 @@ def roving_oddball(report: Report) -> list[Claim]:
             measured=f"{first:.0f} ms at level 1; {second:.0f} ms at level 2",
             holds=second > first + 20,
             departure="With the cause known, as in the authors' software, level 2 only mirrors the "
-            "error of level 1, with no delay. The paper gives no values for a model with a free cause.",
+            "error of level 1, with no delay. The paper gives no values for a free cause.",
         ),
     ]
