@@ -32,6 +32,12 @@ def test_the_time_column_and_its_unit_are_found(tmp_path, text, times):
     assert waveforms.times.tolist() == pytest.approx(times)
 
 
+def test_columns_without_numbers_are_left_out_with_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="left out .'note', 'blank'."):
+        waveforms = read_waveforms(table(tmp_path, "t,note,blank,a\n0,ok,,5\n30,ok,,7\n"))
+    assert (waveforms.names, waveforms.values.tolist()) == (("a",), [[5, 7]])
+
+
 def test_options_overrule_what_is_detected(tmp_path):
     path = table(tmp_path, "a,note,clock,b\n1,x,2,7\n3,y,4,8\n")
     waveforms = read_waveforms(path, conditions=["B", "a"], time_column="clock", time_unit="ms")

@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -36,8 +37,8 @@ def read_waveforms(
 
     Args:
         path: The file. Epochs are averaged by event name.
-        conditions: The columns, or MNE comments or events, to keep. By default, all but a
-            column that counts the rows.
+        conditions: The columns, or MNE comments or events, to keep. By default, all but
+            columns of text or of row numbers.
         time_column: By default the column called time, t or latency, else the first.
         time_unit: By default what the column's name says, as in "time (s)"; failing that,
             seconds if the times span less than 20.
@@ -75,9 +76,9 @@ def _from_table(
     if time_column is None:
         time_column = next(filter(_TIME.fullmatch, table.columns), table.columns[0])
     time_column = table.find(time_column)
-    others = [name for name in table.columns if name != time_column]
-    others = [name for name in others if not _counts_rows(table, name)]
-    names = tuple(others if conditions is None else map(table.find, conditions))
+    if conditions is None:
+        conditions = _condition_columns(table, time_column)
+    names = tuple(map(table.find, conditions))
     if not names or len(table) < 2:
         raise InputError(
             f"{table.source} needs a time column, a column per condition, and a row per sample"
@@ -97,6 +98,13 @@ def _from_table(
     values = np.array([_complete(table, name) for name in names])
     milliseconds = times * (1000 if time_unit == "s" else 1)
     return Waveforms(torch.tensor(values), torch.tensor(milliseconds), names)
+
+
+def _condition_columns(table: Table, time_column: str) -> list[str]:
+    others = [name for name in table.columns if name != time_column]
+    if text := [name for name in others if not table.is_numeric(name)]:
+        warnings.warn(f"{table.source}: left out {text}, which hold no numbers", stacklevel=4)
+    return [name for name in others if name not in text and not _counts_rows(table, name)]
 
 
 def _counts_rows(table: Table, name: str) -> bool:

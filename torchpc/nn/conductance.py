@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -14,7 +13,8 @@ from torchpc.errors import InputError
 from torchpc.nn.quantity import Quantity, require_learnable
 
 
-class Membrane(NamedTuple):
+@dataclass(frozen=True)
+class Membrane:
     """The constants of a group of units, and their equation; see `ConductanceUnits`."""
 
     time_constant: Tensor
@@ -33,7 +33,7 @@ class Membrane(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ConductanceResult:
+class ConductanceUnitsResult:
     """What `ConductanceUnits.infer` returns.
 
     Attributes:
@@ -90,7 +90,7 @@ class ConductanceUnits(nn.Module):
         self.leak = Quantity("leak", leak, learn=learn, sign="nonnegative")
         self.precision = Quantity("precision", precision, learn=learn, sign="nonnegative")
         self.saturating, self.interval, self.step_size = saturating, interval, step_size
-        self.stepper, self.fused = stepper, compile
+        self.stepper, self.compiled = stepper, compile
 
     def forward(self, excitation: Tensor) -> Tensor:
         """Return the potentials, (batch, time, units)."""
@@ -103,7 +103,7 @@ class ConductanceUnits(nn.Module):
         inhibition: float | Tensor = 0.0,
         precision: float | Tensor | None = None,
         state: dict[str, Tensor] | None = None,
-    ) -> ConductanceResult:
+    ) -> ConductanceUnitsResult:
         """Run the units.
 
         Args:
@@ -139,11 +139,11 @@ class ConductanceUnits(nn.Module):
             interval=self.interval,
             step_size=self.step_size,
             stepper=self.stepper,
-            compile=self.fused,
+            compile=self.compiled,
             name=type(self).__name__,
         )
         potential, current = solution.values["conductance"], solution.net["conductance"]
-        return ConductanceResult(solution.state, potential, current)
+        return ConductanceUnitsResult(solution.state, potential, current)
 
 
 def time_constant_quantity(name: str, value: float | Tensor, learn: Collection[str]) -> Quantity:

@@ -36,7 +36,7 @@ def standard_and_deviant(report: Report) -> list[Claim]:
             claim="Without precision, a repeated stimulus evokes less than a deviant",
             published="standard smaller than deviant (Simulation 1, Figure 3A)",
             measured=f"peaks of {size[0]:.2f} and {size[2]:.2f}",
-            holds=size[0] < size[2],
+            holds=bool(size[0] < size[2]),
             departure="The response is the relay units' net current alone; the paper also lists "
             "presentation constants for the error and prediction units.",
         ),
@@ -46,7 +46,7 @@ def standard_and_deviant(report: Report) -> list[Claim]:
             published="substantially larger at precision 0.54 (Simulation 2, Figure 3C)",
             measured=f"{size[1] / size[2]:.2f} times as large; "
             f"{latency[1]:.1f} against {latency[2]:.1f} ms",
-            holds=size[1] > size[2] and latency[1] < latency[2],
+            holds=bool(size[1] > size[2] and latency[1] < latency[2]),
             departure="Only the standard gets the precision. A deviant that had it too would "
             "stay the larger.",
         ),
@@ -85,7 +85,7 @@ def precision_against_scaling(report: Report) -> list[Claim]:
             published="rises toward a ceiling (Simulation 3, Figure 4A)",
             measured=f"{size[0]:.2f} to {size[-1]:.2f}; the first of 27 steps adds "
             f"{size.diff()[0]:.3f}, the last {size.diff()[-1]:.3f}",
-            holds=(size.diff() > 0).all() and size.diff()[-1] < size.diff()[0] / 2,
+            holds=bool((size.diff() > 0).all() and size.diff()[-1] < size.diff()[0] / 2),
         ),
         Claim(
             id="precision-latency",
@@ -93,14 +93,14 @@ def precision_against_scaling(report: Report) -> list[Claim]:
             published="falls (Figure 4B)",
             measured=f"{latency[0]:.1f} to {latency[-1]:.1f} ms; "
             f"falls in {(latency.diff() < 0).sum()} of 27 steps",
-            holds=(latency.diff() < 0).all(),
+            holds=bool((latency.diff() < 0).all()),
         ),
         Claim(
             id="amplitude-latency-line",
             claim="Amplitude and latency change almost in proportion",
             published="almost linear (Figure 4C)",
             measured=f"correlation {linearity:.3f}",
-            holds=linearity < -0.95,
+            holds=bool(linearity < -0.95),
         ),
         Claim(
             id="precision-frequency",
@@ -108,7 +108,7 @@ def precision_against_scaling(report: Report) -> list[Claim]:
             published="all three (Figure 5)",
             measured=f"{power[-1] / power[0]:.2f} times the power; {hertz[0]:.1f} to "
             f"{hertz[-1]:.1f} Hz; {time[0]:.0f} to {time[-1]:.0f} ms",
-            holds=power[-1] > power[0] and hertz[-1] > hertz[0] and time[-1] < time[0],
+            holds=bool(power[-1] > power[0] and hertz[-1] > hertz[0] and time[-1] < time[0]),
             departure=alone,
         ),
         Claim(
@@ -117,9 +117,11 @@ def precision_against_scaling(report: Report) -> list[Claim]:
             published="linear in I_c; same latency and frequency (Figure 6, Appendix 6)",
             measured=f"{growth:.2f} times the amplitude; latency moves {drift:.2f} ms; peak of "
             f"power at {scaled_hertz[0]:.1f} and {scaled_hertz[-1]:.1f} Hz",
-            holds=abs(growth - 2) < 0.01
-            and drift < 0.01
-            and len(scaled_hertz.unique()) == len(scaled_time.unique()) == 1,
+            holds=bool(
+                abs(growth - 2) < 0.01
+                and drift < 0.01
+                and len(scaled_hertz.unique()) == len(scaled_time.unique()) == 1
+            ),
             departure=alone,
         ),
     ]
@@ -145,7 +147,7 @@ def shared_ceiling(report: Report) -> list[Claim]:
             claim="The effect of attention shrinks toward nothing as sensory noise falls",
             published="an informal prediction (Figure 8B)",
             measured=f"attention adds {effect[0]:.3f} at precision 0, and {effect[-1]:.3f} at 1",
-            holds=(effect.diff() < 0).all() and abs(effect[-1]) < effect[0] / 20,
+            holds=bool((effect.diff() < 0).all() and abs(effect[-1]) < effect[0] / 20),
             departure=f"The paper does not simulate it. Here attention adds {ATTENTION} to the "
             "precision.",
         )

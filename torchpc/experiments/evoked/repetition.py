@@ -49,14 +49,14 @@ def steady_state(report: Report) -> list[Claim]:
             claim="Repetition soon gives a steady oscillation, not far below the first response",
             published="little attenuation (Simulation 4, Figure 7A)",
             measured=measured[0],
-            holds=steady_from[0] <= 10 and left[0] > 0.5,
+            holds=bool(steady_from[0] <= 10 and left[0] > 0.5),
         ),
         Claim(
             id="sustained-prediction",
             claim="Sustained predictions give a long, large decline that stops short of zero",
             published="a very substantial reduction (Figure 7B)",
             measured=measured[1],
-            holds=steady_from[1] > steady_from[0] and QUENCHED < left[1] < 0.5,
+            holds=bool(steady_from[1] > steady_from[0] and QUENCHED < left[1] < 0.5),
         ),
     ]
 
@@ -91,7 +91,7 @@ def quenching(report: Report) -> list[Claim]:
             measured=f"{usual[0]:.2f} of the first response is left with the term, {usual[1]:.2f} "
             f"without it in the prediction unit, {usual[2]:.2f} without it anywhere; at 100 times "
             f"the stimulus height, {left[0][-1]:.2f}, {left[1][-1]:.2f} and {left[2][-1]:.3f}",
-            holds=usual[1:].min() < QUENCHED,
+            holds=bool(usual[1:].min() < QUENCHED),
             departure="The printed inhibition divides the error and cannot cancel it, and the "
             "prediction decays unless some error feeds it, so zero is not a steady state. The "
             "response only comes near zero for very strong stimuli, with the term removed from "

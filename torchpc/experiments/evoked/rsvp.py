@@ -1,5 +1,7 @@
 """Simulations 6 and 7: a target among distractors, with the late circuit."""
 
+from typing import Literal
+
 import torch
 from torch import Tensor
 
@@ -16,6 +18,7 @@ ITEMS, POSITION = 15, 7
 TARGET_ONSET = POSITION * PERIOD
 DURATION = 3000.0  # The P3 is slow, and its spectrum needs its whole course.
 EARLIER_BLASTER = 200.0
+FORMS: tuple[Literal["shunting", "threshold"], ...] = ("shunting", "threshold")
 THRESHOLD = (
     "The task set is subtracted from the late error unit's input, as a threshold. As printed it "
     'only divides that input (task_set_form="shunting"). The target\'s column is the same in both.'
@@ -40,7 +43,7 @@ def repeated_target(report: Report) -> list[Claim]:
             claim="The early response to the target is weaker in a second stream",
             published="reduced (Simulation 6, Figure 11)",
             measured=f"{second / first:.2f} of that in the first stream",
-            holds=second < 0.99 * first,
+            holds=bool(second < 0.99 * first),
         )
     ]
 
@@ -50,7 +53,7 @@ def task_set(report: Report) -> list[Claim]:
     stream = rsvp_stream(ITEMS, target_position=POSITION, duration=DURATION)
     figure, axes = new_figure(1, 2, sharey=True)
     shares = []
-    for axis, form in zip(axes, ("shunting", "threshold"), strict=True):
+    for axis, form in zip(axes, FORMS, strict=True):
         result = HierarchicalPCEvoked(task_set_form=form).infer(stream, record=True)
         assert result.trace is not None
         relay = result.trace["late_relay"][0]
@@ -67,7 +70,7 @@ def task_set(report: Report) -> list[Claim]:
             claim="The task set, as printed, keeps distractors out of the late circuit",
             published="blocked by T = 0.13",
             measured=f"a distractor reaches {shares[0]:.0%} of the target's potential",
-            holds=shares[0] < 0.01,
+            holds=bool(shares[0] < 0.01),
             departure="The printed task set is an inhibitory conductance that reverses at rest, "
             "so it can divide a distractor's drive but not cancel it.",
         ),
@@ -76,7 +79,7 @@ def task_set(report: Report) -> list[Claim]:
             claim="The same task set, as a threshold, keeps distractors out",
             published="blocked by T = 0.13",
             measured=f"a distractor reaches {shares[1]:.0%} of the target's potential",
-            holds=shares[1] < 0.01,
+            holds=bool(shares[1] < 0.01),
             departure=THRESHOLD,
         ),
     ]
@@ -108,7 +111,7 @@ def late_response(report: Report) -> list[Claim]:
             claim="Late precision makes the P3 larger and earlier",
             published="both (Simulation 6, Figure 13A)",
             measured=f"{growth[1]:.2f} times as large; {latency[0]:.0f} to {latency[1]:.0f} ms",
-            holds=growth[1] > 1 and shift[1] < 0,
+            holds=bool(growth[1] > 1 and shift[1] < 0),
             departure=THRESHOLD,
         ),
         Claim(
@@ -116,7 +119,7 @@ def late_response(report: Report) -> list[Claim]:
             claim="Late precision raises the P3's frequency",
             published="higher (Figure 13A)",
             measured=f"{hertz[0]:.2f} to {hertz[1]:.2f} Hz",
-            holds=hertz[1] > hertz[0],
+            holds=bool(hertz[1] > hertz[0]),
             departure="Measured as the mean of the power spectrum, because the P3 lies below the "
             "1 Hz at which the paper's wavelets start.",
         ),
@@ -125,7 +128,7 @@ def late_response(report: Report) -> list[Claim]:
             claim="The blaster makes the P3 larger, but no earlier",
             published="an additive effect (Simulation 7, Figure 13B)",
             measured=f"{growth[2]:.2f} times as large; {latency[0]:.0f} to {latency[2]:.0f} ms",
-            holds=growth[2] > 1 and shift[2] >= 0,
+            holds=bool(growth[2] > 1 and shift[2] >= 0),
             departure=THRESHOLD,
         ),
         Claim(
@@ -135,7 +138,7 @@ def late_response(report: Report) -> list[Claim]:
             measured=f"the peak moves {shift[2]:+.0f} ms, and the best scaling misses by "
             f"{mismatch[2]:.0%} of the peak ({shift[3]:+.0f} ms and {mismatch[3]:.0%} with "
             f"blaster_delay={EARLIER_BLASTER:g})",
-            holds=abs(shift[2]) < 10 and mismatch[2] < 0.05,
+            holds=bool(abs(shift[2]) < 10 and mismatch[2] < 0.05),
             departure="The blaster adds a wave with a time course of its own. With the printed "
             "lag of 300 ms it arrives well after the early prediction, and delays the peak.",
         ),

@@ -1,6 +1,6 @@
 """Evoked responses from predictive coding (Bowman, Collins, Nayak and Cruse)."""
 
-from torchpc.models.evoked.early import EvokedResponse, PCEvoked
-from torchpc.models.evoked.hierarchical import HierarchicalEvokedResponse, HierarchicalPCEvoked
+from torchpc.models.evoked.early import PCEvoked, PCEvokedResult
+from torchpc.models.evoked.hierarchical import HierarchicalPCEvoked, HierarchicalPCEvokedResult
 
-__all__ = ["EvokedResponse", "HierarchicalEvokedResponse", "HierarchicalPCEvoked", "PCEvoked"]
+__all__ = ["HierarchicalPCEvoked", "HierarchicalPCEvokedResult", "PCEvoked", "PCEvokedResult"]

@@ -23,7 +23,7 @@ EARLY_PRESENTATION = -10.0  # The paper's C_er, which makes the early response a
 
 
 @dataclass(frozen=True)
-class EvokedResponse:
+class PCEvokedResult:
     """What `PCEvoked.infer` returns.
 
     Attributes:
@@ -111,7 +111,7 @@ class PCEvoked(nn.Module):
         for unit in self.unsaturated:
             require_choice("unit in unsaturated", unit, ("error", "relay", "prediction"))
         self.interval, self.step_size = interval, step_size
-        self.stepper, self.fused = stepper, compile
+        self.stepper, self.compiled = stepper, compile
         self.delays = checked_delays(relay_delay=relay_delay, prediction_delay=prediction_delay)
         self.quantities = make_quantities(
             learn,
@@ -139,7 +139,7 @@ class PCEvoked(nn.Module):
         precision: float | Tensor | None = None,
         state: dict[str, Tensor] | None = None,
         record: bool = False,
-    ) -> EvokedResponse:
+    ) -> PCEvokedResult:
         """Run the model.
 
         Args:
@@ -156,7 +156,7 @@ class PCEvoked(nn.Module):
         solution = self._run(units, inputs, units if record else ["relay"], state, self)
         columns = self._columns(solution, values)
         trace = solution.values if record else None
-        return EvokedResponse(solution.state, columns.sum(-1), columns, self._times(stimuli), trace)
+        return PCEvokedResult(solution.state, columns.sum(-1), columns, self._times(stimuli), trace)
 
     def _units(self, values: Mapping[str, Tensor]) -> dict[str, Unit]:
         error, relay, prediction = (
@@ -197,7 +197,7 @@ class PCEvoked(nn.Module):
             interval=self.interval,
             step_size=self.step_size,
             stepper=self.stepper,
-            compile=self.fused,
+            compile=self.compiled,
             name=type(owner).__name__,
         )
 

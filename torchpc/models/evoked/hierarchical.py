@@ -11,8 +11,8 @@ from torchpc._checks import require_choice
 from torchpc.dynamics.circuit.problem import Terms, Unit
 from torchpc.errors import InputError
 from torchpc.models.evoked.early import (
-    EvokedResponse,
     PCEvoked,
+    PCEvokedResult,
     checked_delays,
     make_quantities,
     resolve,
@@ -23,8 +23,8 @@ LATE_PRESENTATION = 10.0  # The paper's C_ERB, which makes the late response a p
 
 
 @dataclass(frozen=True)
-class HierarchicalEvokedResponse(EvokedResponse):
-    """What `HierarchicalPCEvoked.infer` returns: an `EvokedResponse` and its two parts.
+class HierarchicalPCEvokedResult(PCEvokedResult):
+    """What `HierarchicalPCEvoked.infer` returns: an `PCEvokedResult` and its two parts.
 
     Attributes:
         early: The early circuit's part of `waveform`, (batch, time).
@@ -151,7 +151,7 @@ class HierarchicalPCEvoked(nn.Module):
         late_precision: float | Tensor | None = None,
         state: dict[str, Tensor] | None = None,
         record: bool = False,
-    ) -> HierarchicalEvokedResponse:
+    ) -> HierarchicalPCEvokedResult:
         """Run the model.
 
         Args:
@@ -178,7 +178,7 @@ class HierarchicalPCEvoked(nn.Module):
         early = self.early._columns(solution, values)
         late = LATE_PRESENTATION * values["late_scale"][:, None] * solution.net["late_relay"]
         columns = early + late
-        return HierarchicalEvokedResponse(
+        return HierarchicalPCEvokedResult(
             state=solution.state,
             waveform=columns.sum(-1),
             columns=columns,
