@@ -39,6 +39,32 @@ def test_linear_equilibrium_is_the_gaussian_posterior(method):
     assert_close(result.states[0], x @ w1.T + pull @ w3 @ w2 / p1)
 
 
+def test_too_few_steps_leave_the_first_blocks_untaught_with_a_warning():
+    blocks, x, y = problem()
+    with pytest.warns(UserWarning, match="first 2 of 4 blocks"):
+        net = PCNetwork(blocks, steps=1)
+    net.loss(x, y).backward()
+    assert [bool(next(block.parameters()).grad.any()) for block in blocks] == [
+        False,
+        False,
+        True,
+        True,
+    ]
+
+
+@pytest.mark.parametrize("method", ["pc", "epc"])
+def test_small_hidden_errors_survive_autocast(method):
+    blocks, x, y = problem()
+    net = PCNetwork(blocks, method=method, step_size=0.02).float()
+    x, y = x.bfloat16(), y.float()
+    with torch.autocast("cpu", dtype=torch.bfloat16):
+        loss = net.loss(x, y)
+    expected = naive.gradients(net.loss(x.float(), y), blocks)
+    for found, wanted in zip(naive.gradients(loss, blocks), expected, strict=True):
+        assert (found - wanted).norm() < 0.05 * wanted.norm()
+
+
+@pytest.mark.filterwarnings("ignore:in 2 steps")
 @pytest.mark.parametrize("method", ["pc", "epc"])
 @pytest.mark.parametrize("output", ["mse", "cross_entropy"])
 @pytest.mark.parametrize(("steps", "momentum"), [(2, 0.0), (6, 0.0), (6, 0.6)])

@@ -27,13 +27,12 @@ if TYPE_CHECKING:
 NUDGE_SIGNS = {None: (), "positive": (1,), "negative": (-1,), "centered": (1, -1)}
 # Compile time grows with blocks times steps; longer relaxations are fused a few steps at a time.
 LONGEST_UNROLLED = 128
-_OUTPUTS: WeakKeyDictionary[object, dict[object, tuple[torch.Size, torch.dtype]]] = (
-    WeakKeyDictionary()
-)
+# For each network, the shape and dtype of one sample's output, by those of its input and weights.
+_OUTPUTS: WeakKeyDictionary[object, dict[object, Any]] = WeakKeyDictionary()
 
 
 class Batch:
-    """A batch clamped to a network, after its one ordinary forward pass."""
+    """A batch clamped to a network."""
 
     def __init__(
         self,
@@ -51,7 +50,7 @@ class Batch:
             name = type(self.plan.replays[0].module).__name__
             message = f"PCNetwork runs eagerly, because {name} needs autograd"
             warnings.warn(message, FusionWarning, stacklevel=3)
-        self._read_precisions()
+        self._set_up_energy()
         with torch.no_grad():
             self.input = x.detach()
             prediction = self._like_prediction() if self.compiled else self.passes[-1].output
@@ -61,9 +60,10 @@ class Batch:
             self.input, self.clamp = map_tensors(any_batch, (self.input, self.clamp))
 
     def loss(self) -> Tensor:
-        """The loss after a fixed number of steps."""
-        if self.compiled and self.net.steps * len(self.plan.rules) > LONGEST_UNROLLED:
-            return self.loss_to_tolerance()
+        """The loss after a relaxation."""
+        too_long = self.compiled and self.net.steps * len(self.plan.rules) > LONGEST_UNROLLED
+        if too_long or self.net.tolerance is not None:
+            return self._plain_loss()
         run, wanted = self._kernel(learning.swept_lesson), self._wanted()
         passes = None if self.compiled else self.passes
         with torch.no_grad():
@@ -72,7 +72,7 @@ class Batch:
             )
         return self._tie(lesson, before, self.net.steps)
 
-    def loss_to_tolerance(self) -> Tensor:
+    def _plain_loss(self) -> Tensor:
         """The loss after the plain relaxation, in which each sample may stop early."""
         wanted, lessons = self._wanted(), []
         with torch.no_grad():
@@ -88,9 +88,10 @@ class Batch:
         run = self._kernel(learning.incremental_lesson)
         before = self._starting_energy()
         clamps = [self.energy.nudged(self.clamp, self.passes[-1].output, b) for b in self.nudges]
-        states = [(self.energy.start(self.input, self.passes), []) for _ in clamps]
+        start = self.energy.start(self.input, self.passes)
+        states: list[tuple[list[Tensor], list[Tensor]]] = [(start, []) for _ in clamps]
         for step in range(1, self.net.steps + 1):
-            self._read_precisions()
+            self._set_up_energy()
             wanted, lessons = self._wanted(), []
             known = self.passes if step == 1 and not self.compiled else []
             with torch.no_grad():
@@ -110,11 +111,13 @@ class Batch:
             learning.require_descent(self._starting_energy(), result.energy.sum(1).mean(), steps)
         return result
 
-    def _read_precisions(self) -> None:
+    def _set_up_energy(self) -> None:
         net = self.net
         self.precisions = [quantity() for quantity in net.precisions]
         values = [precision.detach() for precision in self.precisions]
-        self.energy = Energy(self.plan.rules, net.output, values or None, net.method == "epc")
+        autocast = not self.x.is_meta and torch.is_autocast_enabled(self.x.device.type)
+        error_based = net.method == "epc"
+        self.energy = Energy(self.plan.rules, net.output, values or None, error_based, autocast)
         # The stiffest error sets the pace, so a step that is stable at precision 1 stays stable.
         pace = 1 / torch.stack([value.max() for value in values]).max() if values else None
         self.descent = Descent(net.steps, net.step_size, net.momentum, pace)

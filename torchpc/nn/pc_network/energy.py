@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpc.dynamics.fusion import full_precision
 from torchpc.nn.pc_network.explicit import Pass, Rule
 
 
@@ -48,19 +49,25 @@ class Energy(NamedTuple):
         output: "mse" or "cross_entropy".
         precisions: One p_l per block; None if all are 1.
         error_based: Whether the variables that descend are the errors instead of the states.
+        autocast: Whether autocast is on.
     """
 
     rules: Sequence[Rule]
     output: str
     precisions: Sequence[Tensor] | None = None
     error_based: bool = False
+    autocast: bool = False
 
     def predict(self, index: int, state: Tensor) -> Pass:
-        """Run one block. States stay in float32 when autocast lowers a block's output."""
-        result = self.rules[index](state)
-        if result.output.element_size() < 4 and torch.is_autocast_enabled(state.device.type):
-            return Pass(result.output.float(), result.back, result.learn)
-        return result
+        """Run one block. States stay in float32 under autocast."""
+        if not self.autocast:
+            return self.rules[index](state)
+        if self.error_based:
+            result = self.rules[index](state)
+            return Pass(_widened(result.output), result.back, result.learn)
+        # A hidden error is a tiny difference from this prediction, which rounding would swamp.
+        with full_precision(state):
+            return self.rules[index](_widened(state))
 
     def forward(self, x: Tensor) -> list[Pass]:
         """Run every block on the one before it."""
@@ -150,6 +157,10 @@ class Energy(NamedTuple):
             return clamp
         target = clamp.target + (nudge - 1) * self.output_error(prediction, clamp.target)
         return Clamp(target, clamp.observed, clamp.free_input)
+
+
+def _widened(tensor: Tensor) -> Tensor:
+    return tensor.float() if tensor.dtype in (torch.bfloat16, torch.float16) else tensor
 
 
 def per_sample(values: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The PCNetwork module: its options and its public methods."""
 
+import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -94,6 +95,13 @@ class PCNetwork(nn.Module):
         require_choice("nudging", nudging, NUDGE_SIGNS)
         require_positive("nudge", nudge)
         require_learnable(learn, ("precision", "feedback"))
+        if method in ("pc", "ipc") and (unreached := len(blocks) - 1 - steps) > 0:
+            warnings.warn(
+                f"in {steps} steps the output's error does not reach the first {unreached} of "
+                f"{len(blocks)} blocks, so they will not learn; use steps={len(blocks) - 1} or "
+                "more, or method='epc'",
+                stacklevel=2,
+            )
         self.blocks = nn.ModuleList(blocks)
         self.steps, self.step_size, self.momentum = steps, step_size, momentum
         self.method, self.output, self.tolerance = method, output, tolerance
@@ -146,8 +154,7 @@ class PCNetwork(nn.Module):
             loss = learning.starting_energy(Energy((), self.output), prediction, clamp)
             learning.require_finite_start(loss)
             return loss
-        batch = Batch(self, x, y, free_input, free_target)
-        return batch.loss_to_tolerance() if self.tolerance else batch.loss()
+        return Batch(self, x, y, free_input, free_target).loss()
 
     def losses(
         self,
