@@ -1,5 +1,5 @@
-from .conductance import ConductanceResult as ConductanceResult
 from .conductance import ConductanceUnits as ConductanceUnits
+from .conductance import ConductanceUnitsResult as ConductanceUnitsResult
 from .feedback import FeedbackNetwork as FeedbackNetwork
 from .feedback import FeedbackResult as FeedbackResult
 from .feedback import add_feedback as add_feedback

@@ -15,4 +15,5 @@ from .image_data import ShapesDataModule as ShapesDataModule
 from .saim_data import FindTheObjectDataModule as FindTheObjectDataModule
 from .saim_data import ScatteredDigitsDataModule as ScatteredDigitsDataModule
 from .saim_task import SAIMTask as SAIMTask
+from .song_task import SongTask as SongTask
 from .task import Task as Task

@@ -6,8 +6,8 @@ model:
   activation: gelu
 
   method: pc # pc, epc, ipc or backprop
-  output: mse # or cross_entropy
-  steps: 4
+  output: cross_entropy # or mse
+  steps: 3
   step_size: 0.02
   momentum: 0.0
   tolerance: null
@@ -17,12 +17,12 @@ model:
   learn: [] # any of precision, feedback
   compile: false
 
-  learning_rate: 0.003
-  warmup: 0.0
-  weight_decay: 0.0
+  learning_rate: 0.005
+  warmup: 0.05
+  weight_decay: 0.1
   head: # options of the WTA head
     gain: 1.0
     threshold: 0.7
 
 trainer:
-  max_epochs: 3
+  max_epochs: 2
