@@ -63,6 +63,11 @@ def test_participants_keep_all_conditions(read):
     assert parts["bo"].conditions == ("none", "valid")
 
 
+def test_names_that_differ_only_in_case_are_pointed_out(read):
+    with pytest.warns(UserWarning, match="both 'Easy' and 'easy'"):
+        assert read(HEADER, "0.5,1,Easy", "0.6,1,easy").conditions == ("Easy", "easy")
+
+
 def test_an_unusual_median_needs_a_unit(read):
     with pytest.raises(InputError, match="set unit to s or ms"):
         read(HEADER, "60,1,1")

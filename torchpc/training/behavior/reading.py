@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -104,6 +105,11 @@ def read_trials(
             )
         outcome = responses == expected
     who = None if people is None else people[kept]
+    for column, names in ((condition, conditions), (participant, who)):
+        if names is not None and (alike := _differing_only_in_case(names)):
+            # They are not merged, because "AA" and "Aa" may be two conditions.
+            message = f"{table.source}: column {column!r} has {alike}, which are kept apart"
+            warnings.warn(message, stacklevel=2)
     return Trials(conditions, outcome, seconds[kept], participant=who, left_out=left_out)
 
 
@@ -201,6 +207,14 @@ def _answers(
     second_goes_with_positive = np.sign(conditions) @ np.where(choices == options[1], 1, -1) >= 0
     negative, positive = options if second_goes_with_positive else options[::-1]
     return np.array([negative, positive])[(conditions >= 0).astype(int)]
+
+
+def _differing_only_in_case(names: np.ndarray) -> str | None:
+    spellings: dict[str, str] = {}
+    for name in np.unique(names).astype(str).tolist():
+        if (other := spellings.setdefault(name.casefold(), name)) != name:
+            return f"both {other!r} and {name!r}"
+    return None
 
 
 def _some(values: np.ndarray) -> str:
