@@ -1,4 +1,4 @@
-"""What loading costs: batches beside a DataLoader and a training step, and tables beside pandas."""
+"""What loading costs: batches beside a DataLoader, and tables beside pandas."""
 
 import tempfile
 from collections import deque
@@ -11,12 +11,10 @@ from timing import compare, parser, show
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchpc.data.tables import read_table
-from torchpc.models.architectures import mlp
-from torchpc.nn import PCNetwork
 from torchpc.training.image_data import ImageDataModule
 
 
-def batches(folder: Path, device: torch.device, rounds: int) -> None:
+def batches(folder: Path, rounds: int) -> None:
     rng = np.random.default_rng(0)
     images = rng.integers(256, size=(60_000, 28, 28), dtype=np.uint8)
     labels = rng.integers(10, size=len(images))
@@ -25,23 +23,11 @@ def batches(folder: Path, device: torch.device, rounds: int) -> None:
     dataset = TensorDataset(torch.from_numpy(images) / 255, torch.from_numpy(labels))
     usual = DataLoader(dataset, batch_size=128, shuffle=True)
 
-    network = PCNetwork(mlp((1, 28, 28), 10), steps=8).to(device)
-    optimizer = torch.optim.AdamW(network.parameters(), fused=True)
-    batch = [part.to(device) for part in next(iter(loader))]
-
-    def steps() -> None:
-        for _ in range(100):
-            optimizer.zero_grad()
-            network.loss(*batch).backward()
-            optimizer.step()
-
     times = compare(
-        {"ours": lambda: deque(loader, 0), "usual": lambda: deque(usual, 0), "steps": steps},
-        rounds=rounds,
+        {"ours": lambda: deque(loader, 0), "usual": lambda: deque(usual, 0)}, rounds=rounds
     )
-    each = times["ours"] / len(loader)
-    show("a batch of 128 images / the same from a DataLoader", each * len(usual) / times["usual"])
-    show("a batch of 128 images / an eager MLP training step, T = 8", each * 100 / times["steps"])
+    ratio = times["ours"] / len(loader) / (times["usual"] / len(usual))
+    show("a batch of 128 images / the same from a DataLoader", ratio)
 
 
 def tables(folder: Path, rounds: int) -> None:
@@ -57,7 +43,7 @@ def tables(folder: Path, rounds: int) -> None:
         {
             "short": lambda: read(10_000),
             "long": lambda: read(100_000),
-            "pandas": lambda: pd.read_csv(folder / "100000.csv", float_precision="round_trip"),
+            "pandas": lambda: pd.read_csv(folder / "100000.csv"),
         },
         rounds=rounds,
     )
@@ -69,5 +55,5 @@ if __name__ == "__main__":
     options = parser(__doc__).parse_args()
     torch.set_num_threads(options.threads)
     with tempfile.TemporaryDirectory() as scratch:
-        batches(Path(scratch), options.device, options.rounds)
+        batches(Path(scratch), options.rounds)
         tables(Path(scratch), options.rounds)

@@ -32,7 +32,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\x1a\0]")
+_INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060\x1a\0"
 _LINE_END = re.compile(r"\r*\n|\r")
 
 
@@ -64,7 +64,9 @@ def read_sheet(
         )
     if sheet is not None:
         raise InputError(f"sheet={sheet} was given, but {path} is not a workbook")
-    text = _LINE_END.sub("\n", _INVISIBLE.sub("", _decode(path, content, encoding)))
+    text = _visible(_decode(path, content, encoding))
+    # Windows programs that add their own line end to the system's write \r\r\n.
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if stated := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text, re.IGNORECASE):  # Excel's convention.
         text, delimiter = text[stated.end() :], delimiter or stated[1]
     if delimiter is None:
@@ -77,6 +79,12 @@ def read_sheet(
     if delimiter not in text:  # How pandas writes a missing value in a table of one column.
         text = re.sub(r'(?m)^""$', "NaN", text)
     return Sheet(str(path), list(_split(path, text, delimiter)), delimiter)
+
+
+def _visible(text: str) -> str:
+    for character in _INVISIBLE:
+        text = text.replace(character, "")
+    return text
 
 
 def _content(path: Path) -> bytes:
@@ -130,7 +138,7 @@ def _decode(path: Path, content: bytes, encoding: str | None) -> str:
                 "save it again as UTF-8, or set encoding"
             ) from error
         text = content.decode("cp1252", errors="replace")
-    if re.search(r"[\x01-\x08\x0e-\x19]", text):
+    if re.search(r"[\x01-\x08\x0e-\x19]", text[: 2**16]):
         raise InputError(f"{path} is not a text table or an .xlsx workbook; save it as CSV")
     if line:
         word = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text)
@@ -271,7 +279,7 @@ def _sheet_rows(page: Any) -> Iterator[Row]:
 def _cell_text(value: object) -> str:
     if isinstance(value, float):
         return str(int(value)) if value.is_integer() and abs(value) < 1e15 else repr(value)
-    return "" if value is None else _INVISIBLE.sub("", str(value)).strip()
+    return "" if value is None else _visible(str(value)).strip()
 
 
 def _refuse_bare_formulas(source: str, values: Any, formulas: Any, rows: list[Row]) -> None:

@@ -46,7 +46,9 @@ def find_layout(sheet: Sheet, header: int | bool | None) -> Layout:
         _require_even(sheet, len(names) or _typical_width(body), body)
     width = max(len(names), *(len(row.cells) for row in body))
     names += [""] * (width - len(names))
-    padded = (row.cells + [""] * (width - len(row.cells)) for row in body)
+    padded = (
+        cells if len(cells) == width else cells + [""] * (width - len(cells)) for _, cells in body
+    )
     found = [(n, c) for n, c in zip(names, zip(*padded, strict=True), strict=True) if n or any(c)]
     while head and len(found) > 1 and _is_index(*found[0]):
         del found[0]

@@ -67,7 +67,8 @@ def make_shapes(
         generator: Source of randomness, on the CPU.
 
     Returns:
-        Float32 images (count, 1, 28, 28) in 0 to 1, and int64 labels that index `CLASS_NAMES`.
+        Float32 images (count, 1, 28, 28) in 0 to 1, and int64 labels: circle, square, triangle,
+        diamond, star, plus, cross, arrow, hourglass and zigzag, from 0.
     """
     require_count("count", count)
     require_count("clutter", clutter, least=0)

@@ -1,9 +1,11 @@
 """The one reader for tables: CSV, TSV and .xlsx, as people and spreadsheets save them."""
 
+import gc
 import os
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from itertools import chain
 
@@ -44,9 +46,24 @@ def read_table(
         require_choice("decimal", decimal, _MARK_NAMES)
     if not isinstance(header, int | None):
         raise InputError(f"header must be a line number or false, got {header!r}")
-    found = read_sheet(existing(path), encoding, delimiter, sheet)
     mark = None if decimal is None else _MARK_NAMES[decimal]
-    return Table(found.source, find_layout(found, header), found.delimiter, mark)
+    with _without_collection():
+        found = read_sheet(existing(path), encoding, delimiter, sheet)
+        table = Table(found.source, find_layout(found, header), found.delimiter, mark)
+        del found
+    return table
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Rows hold no cycles, yet the garbage collector would scan them again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _key(name: str) -> str:
