@@ -66,8 +66,8 @@ def _row_of_pictures(count: int) -> tuple[Figure, Any]:
 
 def _weights(weights: Tensor, names: list[str]) -> Figure:
     figure, axes = _row_of_pictures(len(weights))
-    pictures = weights.detach().mean(1)
-    limit = pictures.abs().max()
+    pictures = weights.detach().mean(1).numpy()
+    limit = abs(pictures).max()
     for axis, picture, name in zip(axes, pictures, names, strict=False):
         shown = axis.imshow(picture, cmap="RdBu_r", vmin=-limit, vmax=limit)
         axis.set_title(name[:12], fontsize="medium")
@@ -78,11 +78,11 @@ def _weights(weights: Tensor, names: list[str]) -> Figure:
 def _examples(images: Tensor, found: "Finding", labels: Tensor, names: list[str]) -> Figure:
     figure, axes = _row_of_pictures(len(images))
     for index, axis in enumerate(axes):
-        axis.imshow(images[index].reshape(-1, *images.shape[-2:]).mean(0), cmap="gray")
+        axis.imshow(images[index].reshape(-1, *images.shape[-2:]).mean(0).numpy(), cmap="gray")
         answer = "none"
         if found.label[index] >= 0:
             answer = names[found.label[index]]
-            axis.plot(*found.location[index].flip(0), "o", color="tab:red", markersize=5)
+            axis.plot(*found.location[index].flip(0).tolist(), "o", color="tab:red", markersize=5)
         axis.set_title(f"{answer[:12]}\n({names[labels[index]][:12]})", fontsize="medium")
     return figure
 

@@ -11,6 +11,7 @@ from torchpc.experiments.saim import claims, figures, runs
 @torch.no_grad()
 def reproduce(report: Report, *, seed: int = 0, seeds: int = 1) -> list[Claim]:
     """Run the paper's simulations and check its claims. Each seed adds ten 20-trial studies."""
+    report.title = "SAIM (Abadi et al. 2019)"
     generator = torch.Generator().manual_seed(seed)
     results = {
         variant: runs.run_variant(variant, runs.STUDIES_PER_SEED * seeds, generator)
