@@ -78,7 +78,9 @@ def against_plain(variant: str, image: Tensor, rounds: int) -> None:
     )
     show(f"{name}: plain loop, per step", 1e6 * times["plain"] / STEPS, unit="us")
     show(f"{name}: one eager trial / plain loop", times["eager"] / times["plain"])
-    show(f"{name}: one compiled trial / plain loop", times["compiled"] / times["plain"], at_most=0.2)
+    show(
+        f"{name}: one compiled trial / plain loop", times["compiled"] / times["plain"], at_most=0.2
+    )
     per_trial = times["batch"] / TRIALS / times["plain"]
     show(f"{name}: {TRIALS} eager trials, per trial / plain loop", per_trial, at_most=0.1)
 

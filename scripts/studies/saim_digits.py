@@ -34,7 +34,9 @@ def main() -> None:
         for seed in range(options.seeds):
             settings = ("model=saim", "data=scattered_digits", f"model.variant={variant}")
             metrics = train(*settings, f"seed={seed}", *options.overrides)
-            print(variant, seed, *(f"{metrics[name]:.3f}" for name in MEASURES), sep="\t", flush=True)
+            print(
+                variant, seed, *(f"{metrics[name]:.3f}" for name in MEASURES), sep="\t", flush=True
+            )
 
 
 if __name__ == "__main__":

@@ -19,7 +19,9 @@ def main() -> None:
             result = model.infer(F.pad(templates, (6, 4, 3, 7)), stop=False)
             named = (result.choice == torch.arange(len(templates))).sum()
             undecided, peak = (result.choice < 0).sum(), result.focus.abs().max()
-            print(f"{name}, {variant}: {named} named, {undecided} undecided, focus up to {peak:.1f}")
+            print(
+                f"{name}, {variant}: {named} named, {undecided} undecided, focus up to {peak:.1f}"
+            )
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ from torch.testing import assert_close
 from torchpc.dynamics import integrate, looping
 
 
+@torch.no_grad()
 def run(batch, **options):
     """Noisy growth toward a bound, with a clock-driven second part; the last block is short."""
     rates = torch.linspace(0.5, 2, batch)[:, None]

@@ -40,7 +40,9 @@ def test_dark_objects_in_files_are_named_located_and_timed(tmp_path):
 
     scenes = find_the_object(400, names="+O", size=15, noise=0.0)
     np.savez(tmp_path / "scenes.npz", images=on_paper(scenes.images), labels=scenes.labels.numpy())
-    train(tmp_path / "run", "data=files", f"data.path={tmp_path}/scenes.npz", "trainer.max_epochs=5")
+    train(
+        tmp_path / "run", "data=files", f"data.path={tmp_path}/scenes.npz", "trainer.max_epochs=5"
+    )
     shown = [[("O", 4, 11)], [("+", 10, 3)], []]
     np.save(tmp_path / "new.npy", on_paper(torch.stack([display(s, size=15) for s in shown])))
     files = [f"checkpoint={tmp_path}/run/model.ckpt", f"input={tmp_path}/new.npy"]
@@ -73,7 +75,9 @@ def test_locations_belong_to_the_test_images():
 def test_no_test_digit_is_a_training_digit():
     pytest.importorskip("sklearn")
     data = set_up(ScatteredDigitsDataModule(size=8, batch_size=2000))
-    seen, unseen = (next(iter(each))[0] for each in (data.train_dataloader(), data.test_dataloader()))
+    seen, unseen = (
+        next(iter(each))[0] for each in (data.train_dataloader(), data.test_dataloader())
+    )
     assert len(torch.cat([seen, unseen]).unique(dim=0)) == 1300 + 397
 
 

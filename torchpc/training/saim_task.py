@@ -141,7 +141,9 @@ class SAIMTask(Task):
         for names, images in read_inputs(path, self.hparams["preprocessing"]):
             found = self.infer(images.to(self.model.templates))
             columns["input"] += names
-            columns["label"] += [self.class_names[k] if k >= 0 else "" for k in found.label.tolist()]
+            columns["label"] += [
+                self.class_names[k] if k >= 0 else "" for k in found.label.tolist()
+            ]
             columns["confidence"] += found.confidence.double().round(decimals=6).tolist()
             columns["reaction_time"] += found.reaction_time.double().round(decimals=3).tolist()
             columns["row"] += found.location[:, 0].tolist()
@@ -184,7 +186,13 @@ class SAIMTask(Task):
 
     def _log_mean(self, name: str, mean: Tensor, count: int) -> None:
         self.log(
-            name, mean, batch_size=count, on_step=False, on_epoch=True, prog_bar=True, sync_dist=True
+            name,
+            mean,
+            batch_size=count,
+            on_step=False,
+            on_epoch=True,
+            prog_bar=True,
+            sync_dist=True,
         )
 
 

@@ -1,6 +1,6 @@
 """The selective attention for identification model (SAIM) of Abadi et al. (2019)."""
 
-from torchpc.models.saim.equations import SAIMReadout, SAIMState
-from torchpc.models.saim.model import SAIM, SAIMResult
+from torchpc.models.saim.model import SAIM
+from torchpc.models.saim.results import SAIMReadout, SAIMResult, SAIMState
 
 __all__ = ["SAIM", "SAIMReadout", "SAIMResult", "SAIMState"]

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from torchpc.nn.quantity import Sign
+
 
 class Published(NamedTuple):
     """One constant's value in each of the paper's two models."""
@@ -32,3 +34,10 @@ CONSTANTS = {
     "threshold": Published(0.7, 0.56),
 }
 DURATION = Published(1500, 2300)
+
+
+def sign_of(constant: str) -> Sign:
+    """Return the values that a constant may take."""
+    if constant.endswith("offset"):
+        return "any"
+    return "nonnegative" if constant.endswith(("gain", "noise")) else "positive"

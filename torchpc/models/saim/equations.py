@@ -5,48 +5,11 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchpc.models.saim.results import SAIMReadout, SAIMState
 from torchpc.nn import competition, sigma_pi
 
 # Outputs stop falling here. Far below, they are denormal numbers, which slow every product.
 _LOWEST_OUTPUT = 1e-18
-
-
-class SAIMState(NamedTuple):
-    """The potentials of SAIM's three networks.
-
-    Attributes:
-        selection: One unit per pixel, (batch, height, width).
-        contents: The focus of attention, (batch, *template shape).
-        knowledge: One unit per template, (batch, templates).
-    """
-
-    selection: Tensor
-    contents: Tensor
-    knowledge: Tensor
-
-
-class SAIMReadout(NamedTuple):
-    """What can be observed of a state. In a trace, a time axis follows the batch axis.
-
-    Attributes:
-        selection: The selection network's outputs p, (batch, height, width).
-        focus: The contents network's outputs c, (batch, *template shape).
-        knowledge: The template units' outputs q, (batch, templates).
-        energy: The variant's total energy, (batch,).
-        contents_error: `I - c` (eq. 3.1), (batch, *template shape).
-        knowledge_error: `c - q[k] w[k]` (eq. 3.2), (batch, templates, *template shape).
-        selection_activity: The sum of that network's outputs and inputs (figure 7), (batch,).
-        knowledge_activity: The same for the knowledge network, (batch,).
-    """
-
-    selection: Tensor
-    focus: Tensor
-    knowledge: Tensor
-    energy: Tensor
-    contents_error: Tensor
-    knowledge_error: Tensor
-    selection_activity: Tensor
-    knowledge_activity: Tensor
 
 
 class SigmoidUnits(NamedTuple):

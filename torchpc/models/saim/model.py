@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass
 from typing import Any, Literal
 
 import torch
@@ -15,44 +14,16 @@ from torchpc._checks import (
     require_memory,
     require_positive,
 )
-from torchpc.dynamics import integrate
+from torchpc.dynamics import Solution, integrate
 from torchpc.dynamics.fusion import full_precision
 from torchpc.errors import InputError
-from torchpc.models.saim.constants import CONSTANTS, DURATION
-from torchpc.models.saim.equations import Equations, SAIMReadout, SAIMState, units_of
+from torchpc.models.saim.constants import CONSTANTS, DURATION, sign_of
+from torchpc.models.saim.equations import Equations, units_of
+from torchpc.models.saim.results import SAIMReadout, SAIMResult, SAIMState
 from torchpc.nn import sigma_pi
-from torchpc.nn.quantity import Quantity, Sign, require_learnable
+from torchpc.nn.quantity import Quantity, require_learnable
 
 Variant = Literal["em", "pe", "pe_printed", "pe_gradient"]
-
-
-@dataclass(frozen=True)
-class SAIMResult:
-    """The outcome of one trial per image. The read-outs describe the last state.
-
-    Attributes:
-        state: The potentials; pass them to `infer` to continue.
-        choice: The first template to reach the threshold, or -1 if none did or the image is
-            blank, (batch,).
-        reaction_time: When it did, in iterations, or infinity, (batch,). As in the paper, the
-            starting state is iteration 1. It is interpolated between steps and differentiable.
-        location: The row and column of the most active selection unit, (batch, 2).
-        focus: The focus of attention, (batch, *template shape).
-        selection: The selection network's outputs, (batch, height, width).
-        knowledge: The template units' outputs, (batch, templates).
-        trace: With `record`, the read-outs over time, starting with the initial state.
-        times: With `record`, the iteration of each entry of `trace`.
-    """
-
-    state: SAIMState
-    choice: Tensor
-    reaction_time: Tensor
-    location: Tensor
-    focus: Tensor
-    selection: Tensor
-    knowledge: Tensor
-    trace: SAIMReadout | None
-    times: Tensor | None
 
 
 class SAIM(nn.Module):
@@ -64,10 +35,10 @@ class SAIM(nn.Module):
 
         input to   variant="em"               variant="pe"
         p[l]       bC <c, P[l]>               bC <c - I, P[l]>
-        c          bC I + bK sum q[k] w[k]    bC (I - c) + bK (2 / K) sum (c - q[k] w[k])
+        c          bC I + bK sum q[k] w[k]    bC (I - c) + bK g sum (c - q[k] w[k])
         q[k]       bK <c, w[k]>               bK <c - q[k] w[k], w[k]>
 
-    bC is `contents_gain` and bK is `knowledge_gain`. The outputs p and q are
+    bC is `contents_gain`, bK is `knowledge_gain` and g = min(1, 2 / K). The outputs p and q are
     `sigmoid(slope * (z - offset))`, and their units also receive `-inhibition * (sum(output) - 1)`.
 
     Args:
@@ -131,7 +102,7 @@ class SAIM(nn.Module):
                 self.register_buffer(name, weights.get(name))
         self.constants = nn.ModuleDict(
             {
-                name: Quantity(name, value, learn=learn, sign=_sign(name)).to(self.templates)
+                name: Quantity(name, value, learn=learn, sign=sign_of(name)).to(self.templates)
                 for name, value in values.items()
             }
         )
@@ -318,7 +289,7 @@ class SAIM(nn.Module):
         margin: bool = False,
         record: bool = False,
         **options: Any,
-    ) -> Any:
+    ) -> Solution:
         steps, step_size = self._schedule(steps, step_size)
         equations = equations._replace(ahead=max(step_size - 1, 0))
         learning = self._learning(scene, *state, *(options.get("noise") or ()))
@@ -328,7 +299,7 @@ class SAIM(nn.Module):
             remedy = 'use torch.no_grad(), gradient="checkpoint" or a smaller batch'
             require_memory(f"unrolling {steps} steps of SAIM", size, remedy, scene.device)
         looped = self.compiled and not learning
-        with full_precision(scene):
+        with full_precision(scene), torch.set_grad_enabled(learning):
             return integrate(
                 equations.flow,
                 state,
@@ -375,12 +346,6 @@ def _checked_weights(templates: Tensor, feedback: Tensor | None) -> dict[str, Te
             raise InputError(f"{name} must be {tuple(templates.shape)}, got {tuple(weight.shape)}")
         require_finite(name, weight)
     return {name: weight.detach().to(dtype, copy=True) for name, weight in weights.items()}
-
-
-def _sign(constant: str) -> Sign:
-    if constant.endswith("offset"):
-        return "any"
-    return "nonnegative" if constant.endswith(("gain", "noise")) else "positive"
 
 
 def _window_mask(centers: Tensor, size: tuple[int, int], images: Tensor) -> Tensor:
