@@ -12,8 +12,6 @@ ROWS = {
     "epc": SHARED | {"method": "epc", "steps": 2, "step_size": 0.01},
     "pc-8": SHARED | {"steps": 8, "step_size": 0.3},
     "pc-64": SHARED | {"steps": 64, "step_size": 0.3},
-    "pc-8-standard": SHARED
-    | {"steps": 8, "step_size": 0.1, "scaling": "standard", "learning_rate": 1e-3},
 }
 
 if __name__ == "__main__":

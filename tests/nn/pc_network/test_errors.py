@@ -1,5 +1,7 @@
 """Each mistake gets a message that names its cause."""
 
+import warnings
+
 import pytest
 import torch
 from torch import nn
@@ -94,3 +96,14 @@ def test_blown_up_weights_are_not_blamed_on_the_step_size(options):
     net.blocks[1][0].weight.data[0, 0] = torch.nan
     with pytest.raises(DivergenceError, match="lower the learning rate"):
         net.loss(torch.randn(2, 5), torch.randn(2, 3))
+
+
+@pytest.mark.parametrize("method", ["pc", "epc"])
+def test_a_rising_energy_warns_just_beyond_the_stable_step(method):
+    blocks, x, y = [nn.Identity(), nn.Linear(1, 1, bias=False)], torch.zeros(1, 1), torch.ones(1, 1)
+    nn.init.constant_(blocks[1].weight, 3.0)
+    limit = 2 / (1 + 3.0**2)
+    with warnings.catch_warnings(action="error"):
+        PCNetwork(blocks, method=method, step_size=0.98 * limit).loss(x, y)
+    with pytest.warns(RuntimeWarning, match="raised the energy"):
+        PCNetwork(blocks, method=method, step_size=1.02 * limit).loss(x, y)

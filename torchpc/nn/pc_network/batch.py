@@ -184,11 +184,9 @@ class Batch:
         return PCState((x, *state.variables[1:]), velocities)
 
     def _kernel(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        return (
-            fuse(function, "PCNetwork", cpp_wrapper=self.input.is_cpu)
-            if self.compiled
-            else function
-        )
+        if not self.compiled:
+            return function
+        return fuse(function, "PCNetwork", cpp_wrapper=self.input.is_cpu)
 
     def _starting_energy(self) -> Tensor:
         return learning.starting_energy(self.energy, self.passes[-1].output, self.clamp)
@@ -201,7 +199,10 @@ class Batch:
         return learning.Wanted(True, self.x.requires_grad, target, learned)
 
     def _tie(self, lesson: learning.Lesson, before: Tensor, step: int) -> Tensor:
-        learning.require_descent(before, lesson.energy, step)
+        net = self.net
+        # Nudging, moving weights and feedback weights of their own may each raise the energy.
+        must_fall = net.nudging is None and net.method != "ipc" and not net.feedback
+        learning.require_descent(before, lesson.energy, step, must_fall=must_fall)
         # Negative slots count from the end.
         owners = [*self.plan.parameters, *reversed(self.precisions), self.y, self.x]
         gradients = [gradient for _, gradient in lesson.gradients]

@@ -1,6 +1,7 @@
 """From relaxed states to a loss whose `backward` leaves the local gradients."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -128,8 +129,8 @@ def require_finite_start(energy: Tensor) -> None:
         )
 
 
-def require_descent(before: Tensor, after: Tensor, step: int) -> None:
-    """Refuse a relaxation whose energy blew up, even if it is still finite."""
+def require_descent(before: Tensor, after: Tensor, step: int, *, must_fall: bool = False) -> None:
+    """Refuse a relaxation whose energy blew up, even if it is still finite; warn if it rose."""
     if not has_values(after):
         return
     require_finite_start(before)
@@ -139,6 +140,10 @@ def require_descent(before: Tensor, after: Tensor, step: int) -> None:
             f"PCNetwork diverged by step {step}: its energy rose from {start:.3g} to {end:.3g}; "
             "lower step_size"
         )
+    # A saturating loss keeps an unstable relaxation bounded, and training then fails quietly.
+    if must_fall and end > start + 0.1 * abs(start) + 1e-6:
+        message = "PCNetwork's relaxation raised the energy, so it is unstable; lower step_size"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
 class WithGradients(torch.autograd.Function):
