@@ -52,7 +52,8 @@ def solve_by_stretches(problem: Problem) -> Outcome:
 
 def _solve_fused(*tensors: Tensor) -> Tensor:
     """Run `solve_linear` compiled. One graph serves every unit, batch and number of columns."""
-    flat = [tensor.flatten(1) for tensor in tensors]
+    # Copies, because the compiler would also specialize on the shape of a view's base.
+    flat = [tensor.flatten(1).clone(memory_format=torch.contiguous_format) for tensor in tensors]
     if flat[0].shape[1] > 1 and not torch.compiler.is_compiling():
         for tensor in flat:
             torch._dynamo.maybe_mark_dynamic(tensor, 1)
@@ -115,8 +116,8 @@ class _Stretch:
         rate, shape = terms.rate * self.problem.step_size, (self.count, *past.shape[1:])
         drive, decay = rate * terms.drive, rate * terms.decay
         self.stiffness[name] = decay.detach().amax()
-        drive, decay = drive.expand(shape).contiguous(), decay.expand(shape).contiguous()
-        self.known[name] = torch.cat([past[:-1], self.solver(past[-1:].contiguous(), drive, decay)])
+        drive, decay = drive.expand(shape), decay.expand(shape)
+        self.known[name] = torch.cat([past[:-1], self.solver(past[-1:], drive, decay)])
 
     def relax(self, loop: list[str]) -> None:
         for sweep in range(2, _MOST_SWEEPS + 1):

@@ -171,8 +171,8 @@ def _plot_spectra(report: Report, gained: TimeFrequency, scaled: TimeFrequency) 
         "Scale 2": (scaled, -1),
     }
     for axis, (title, (spectrum, row)) in zip(axes, panels.items(), strict=True):
-        power = spectrum.power[row]
-        image = axis.pcolormesh(TIMES, spectrum.frequencies, power / power.max(), vmin=0)
+        power, frequencies = spectrum.power[row].numpy(), spectrum.frequencies.numpy()
+        image = axis.pcolormesh(TIMES.numpy(), frequencies, power / power.max(), vmin=0)
         hertz, time = spectrum.peak()
         axis.plot(time[row], hertz[row], "k+", markersize=10)
         axis.set(title=title, xlabel="Time from second stimulus (ms)")
