@@ -5,7 +5,7 @@ defaults:
 
 input: ???
 columns:
-  signal: null  # The model's channels, in order. null takes every other numeric column.
+  signal: null  # The model's channels, in order. null takes those named as it expects, or all.
   time: null  # null takes a column with a name such as time or t, if there is one.
   cause_prior: null  # Columns that hold the prior mean of the top cause.
 

@@ -1,13 +1,15 @@
 """How far to trust the generalized filter: its intervals, its free energy, and a rival.
 
-python scripts/studies/filtering.py coverage | selection | kalman
+python scripts/studies/filtering.py coverage | selection | kalman | spm
 """
 
 import argparse
 import copy
 import math
 from functools import partial
+from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -30,12 +32,12 @@ class Affine(nn.Module):
 
 
 def oscillator(
-    coupling: float = -0.5, gain: float = 0.125, output: float = 8.0
+    coupling: float = -0.5, gain: float = 0.125, output: float = 8.0, state: float = 12.0
 ) -> GeneralizedFilter:
     """Two states, driven by one cause and seen through four channels."""
     f = Affine([[-0.25, 1], [coupling, -0.25]], [1, 0])
     g = Affine([[gain, 3 / 16], [1 / 8, 1 / 16], [1 / 8, -1 / 16], [1 / 8, -3 / 16]], [0] * 4)
-    level = Level(f=f, g=g, x0=[0, 0], output_log_precision=output, state_log_precision=12.0)
+    level = Level(f=f, g=g, x0=[0, 0], output_log_precision=output, state_log_precision=state)
     return GeneralizedFilter([level], v0=[0])
 
 
@@ -63,14 +65,34 @@ def covered(mean: Tensor, variance: Tensor, truth: Tensor | float) -> str:
     return f"{((mean - truth).abs() < Z_90 * variance.sqrt()).double().mean():.0%}"
 
 
-def coverage(generator: torch.Generator) -> None:
+def unknowns(log_precision_variance: float) -> dict[str, object]:
+    """The coupling and the gain under vague priors, and both log-precisions."""
     vague = math.exp(8)
-    priors = {
+    return {
         "levels.0.f.weight": [[0, 0], [vague, 0]],
         "levels.0.g.weight": [[vague, 0], [0, 0], [0, 0], [0, 0]],
-        "levels.0.output_log_precision": 1.0,
-        "levels.0.state_log_precision": 1.0,
+        "levels.0.output_log_precision": log_precision_variance,
+        "levels.0.state_log_precision": log_precision_variance,
     }
+
+
+def spm(generator: torch.Generator) -> None:
+    stored = np.load(Path(__file__).parents[2] / "tests/fixtures/filtering/spm.npz")
+    y = torch.from_numpy(stored["learning.y"])[None]
+    print("SPM:", stored["learning.params"], "±", stored["learning.params_var"] ** 0.5)
+    for state, variance in [(12.0, 1.0), (8.0, 4.0)]:
+        found = learn_by_passes(oscillator(0.0, 0.0, state=state), y, unknowns(variance))
+        f, g, *log_precisions = found.means.values()
+        spread = found.covariance.diagonal().sqrt()
+        print(
+            f"log-precisions from (8, {state:g}) with variance {variance:g}: coupling "
+            f"{f[1, 0]:.3f} ± {spread[0]:.3f}, gain {g[0, 0]:.3f} ± {spread[1]:.3f}, "
+            f"log-precisions {torch.cat(log_precisions).numpy().round(1)}"
+        )
+
+
+def coverage(generator: torch.Generator) -> None:
+    priors = unknowns(1.0)
     # Each unknown's place in its flattened tensor, and its true value.
     truths = {"coupling": (2, -0.5), "gain": (0, 0.125), "output log-precision": (0, 8.0)}
     for name, cause in [("drawn from its prior", None), ("a bump", bump(32, 12, 2))]:
@@ -191,7 +213,7 @@ def kalman(generator: torch.Generator) -> None:
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (coverage, selection, kalman)}
+    studies = {study.__name__: study for study in (coverage, selection, kalman, spm)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--seed", type=int, default=0)

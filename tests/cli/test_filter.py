@@ -34,6 +34,16 @@ def test_posterior_in_chunks_equals_the_model_on_the_whole(tmp_path, monkeypatch
     assert found["free_energy"].sum() == pytest.approx(expected.free_energy.item())
 
 
+def test_columns_named_as_the_model_expects_are_put_in_its_order(tmp_path):
+    left, right, cue = posner_trial()[10:20].T
+    write_csv(tmp_path / "trial.csv", {"Cue": cue, "run": left, "right": right, "left": left})
+    main(["filter", "model=posner", f"input={tmp_path / 'trial.csv'}", f"out={tmp_path / 'out'}"])
+    found = pd.read_csv(tmp_path / "out/posterior.csv")["level1_cause3_mean"]
+    assert_allclose(
+        found, Posner().infer(posner_trial()[None, 10:20]).causes[0][0, :, 2], atol=1e-9
+    )
+
+
 def test_own_model_with_a_prior_from_the_table(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))

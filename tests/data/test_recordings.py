@@ -12,7 +12,8 @@ def read(tmp_path, text, **options):
 
 
 def test_time_and_text_columns_are_not_channels_and_skipped_times_are_missing(tmp_path):
-    found = read(tmp_path, "Time (s),a,note,b\n0,1,x,2\n0.016,3,y,\n0.031,5,z,6\n0.078,7,w,8\n")
+    with pytest.warns(UserWarning, match="left out: note"):
+        found = read(tmp_path, "Time (s),a,note,b\n0,1,x,2\n0.016,3,y,\n0.031,5,z,6\n0.078,7,w,8\n")
     assert (found.names, found.time_name) == (["a", "b"], "Time (s)")
     gap = [np.nan] * 2
     assert_array_equal(found.values, [[1, 2], [3, np.nan], [5, 6], gap, gap, [7, 8]])

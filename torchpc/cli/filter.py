@@ -69,9 +69,13 @@ def _read(config: DictConfig, model: GeneralizedFilter) -> tuple[Recording, Tens
     options = {"time": settings["time"], "table": dict(config.table)}
     prior = None if priors is None else read_recording(config.input, columns=priors, **options)
     signal = read_recording(config.input, columns=chosen, **options)
-    if prior is not None and chosen is None:
-        rest = [name for name in signal.names if name not in prior.names]
-        signal = read_recording(config.input, columns=rest, **options)
+    if chosen is None:
+        names = [name for name in signal.names if prior is None or name not in prior.names]
+        expected = list(getattr(model, "channel_names", ()))
+        if expected and set(expected) <= {name.strip().casefold() for name in names}:
+            names = expected
+        if names != signal.names:
+            signal = read_recording(config.input, columns=names, **options)
     needed = model._hierarchy(torch.device("cpu")).data_size
     if len(signal.names) != needed:
         listed = ", ".join(signal.names[:12]) + (", ..." if len(signal.names) > 12 else "")

@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -60,13 +61,16 @@ def read_recording(
     cells = read_table(file, **(table or {}))
     stamps = [name for name in cells.columns if _TIME_NAME.fullmatch(name)]
     time = cells.find(time) if time is not None else next(iter(stamps), None)
+    others = [name for name in cells.columns if name != time and name not in stamps]
     if columns is None:
-        others = [name for name in cells.columns if name != time and name not in stamps]
         names = [name for name in others if cells.is_numeric(name)]
     else:
         names = [cells.find(name) for name in columns]
     if not names or not len(cells):
         raise InputError(f"{cells.source} holds no column of numbers to use as a signal")
+    if columns is None and (unused := [name for name in others if name not in names]):
+        message = f"{cells.source}: columns without numbers are left out: {', '.join(unused)}"
+        warnings.warn(message, stacklevel=2)
     values = np.stack([cells.numbers(name) for name in names], 1)
     for row, column in np.argwhere(np.isinf(values))[:1]:
         raise InputError(

@@ -82,7 +82,7 @@ def _tubes(report: Report, y: Tensor, beliefs: Posterior, times: Tensor) -> list
             published="higher amplitude and much tighter confidence tubes",
             measured=f"peak {valid:.2f} ± {valid_width:.2f} valid, "
             f"{invalid:.2f} ± {invalid_width:.2f} invalid",
-            holds=valid > invalid and valid_width < invalid_width,
+            holds=bool(valid > invalid and valid_width < invalid_width),
         )
     ]
 
@@ -104,14 +104,14 @@ def _speed_and_accuracy(report: Report, beliefs: Posterior, times: Tensor) -> li
             claim="Valid targets reach 80% confidence about 20 ms sooner.",
             published="about 340 against 360 ms",
             measured=f"{valid:.0f} against {invalid:.0f} ms",
-            holds=15 <= invalid - valid <= 25,
+            holds=bool(15 <= invalid - valid <= 25),
         ),
         Claim(
             id="accuracy_at_360_ms",
             claim="At a fixed time, confidence is far higher for valid targets.",
             published="about 98% against 70% at 360 ms",
             measured=f"{at_360[0]:.0%} against {at_360[1]:.0%}",
-            holds=(at_360 - at_360.new_tensor([0.98, 0.7])).abs().max() < 0.05,
+            holds=bool((at_360 - at_360.new_tensor([0.98, 0.7])).abs().max() < 0.05),
         ),
     ]
 
@@ -152,7 +152,7 @@ def _costs_and_benefits(report: Report) -> list[Claim]:
             claim="Neutral cues lie between, and an invalid cue costs more than a valid one saves.",
             published="an asymmetry of cost and benefit",
             measured=f"{valid:.1f} ms valid, {neutral:.1f} neutral, {invalid:.1f} invalid",
-            holds=0 < neutral - valid < invalid - neutral,
+            holds=bool(0 < neutral - valid < invalid - neutral),
         ),
         Claim(
             id="foreperiod",
@@ -160,9 +160,11 @@ def _costs_and_benefits(report: Report) -> list[Claim]:
             published="emerges over 200 ms, then decays",
             measured=f"{effect[0]:.1f} ms at {foreperiods[0]:.0f} ms, a peak of {effect[peak]:.1f} "
             f"at {foreperiods[peak]:.0f}, and {effect[-1]:.1f} at {foreperiods[-1]:.0f}",
-            holds=foreperiods[peak] < 250
-            and effect[0] < effect[peak] / 2
-            and (effect[peak:].diff() < 0).all(),
+            holds=bool(
+                foreperiods[peak] < 250
+                and effect[0] < effect[peak] / 2
+                and (effect[peak:].diff() < 0).all()
+            ),
         ),
     ]
 
@@ -171,7 +173,7 @@ def _evoked(report: Report, beliefs: Posterior, times: Tensor) -> list[Claim]:
     trials, sides = [VALID, INVALID], [RIGHT, LEFT]
     sensory = beliefs.weighted_output_errors[0][trials, :, sides]
     context = beliefs.state_errors[0][trials, :, sides]
-    early = find_peak(difference_wave(*sensory, times), times, window=(280.0, 420.0))
+    early = find_peak(difference_wave(sensory[0], sensory[1], times), times, window=(280.0, 420.0))
     late = context[:, times > early.latency].square().mean(-1).sqrt()
     figure, axes = new_figure(1, 2)
     shown = times >= 280
@@ -188,7 +190,7 @@ def _evoked(report: Report, beliefs: Posterior, times: Tensor) -> list[Claim]:
             published="a double dissociation, like N1 and P3",
             measured=f"valid exceeds invalid by {early.amplitude:.2f} at {early.latency:.0f} ms; "
             f"after that, invalid has {late[1] / late[0]:.1f} times the RMS state error",
-            holds=early.amplitude > 0 and late[1] > late[0],
+            holds=bool(early.amplitude > 0 and late[1] > late[0]),
             departure="The sensory error is weighted by its precision; unweighted, it is larger "
             "for the invalid target. The late effect shows only in the unweighted state error.",
         )
@@ -220,14 +222,14 @@ def _competition(report: Report, beliefs: Posterior, times: Tensor) -> list[Clai
             published="attenuated by about 20%",
             measured=f"by {1 - unattended / alone:.0%}; tube ± {width:.2f} "
             f"against ± {alone_width:.2f}",
-            holds=0.1 <= 1 - unattended / alone <= 0.3 and width > alone_width,
+            holds=bool(0.1 <= 1 - unattended / alone <= 0.3 and width > alone_width),
         ),
         Claim(
             id="unattended_is_half",
             claim="With both targets, the unattended response is about half the attended one.",
             published="about half",
             measured=f"{unattended / attended:.2f}",
-            holds=0.4 <= unattended / attended <= 0.6,
+            holds=bool(0.4 <= unattended / attended <= 0.6),
             departure="The bias has the published sign but is weaker. SPM12 gives the same means "
             "on these stimuli, whose exact size the paper does not state.",
         ),

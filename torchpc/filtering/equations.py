@@ -141,13 +141,14 @@ class Equations:
 
     def seen(self, errors: Errors, evidence: Evidence) -> Errors:
         """Remove from e and J whatever missing samples can account for."""
-        if evidence.unseen is None:
+        unseen = evidence.unseen
+        if unseen is None:
             return errors
         data = self.hierarchy.data_size
 
         def project(columns: Tensor) -> Tensor:
             rows = columns[:, :data]
-            return torch.cat([rows - evidence.unseen @ rows, columns[:, data:]], 1)
+            return torch.cat([rows - unseen @ rows, columns[:, data:]], 1)
 
         value = project(errors.value[..., None])[..., 0]
         return errors._replace(value=value, jacobian=project(errors.jacobian))
@@ -245,8 +246,8 @@ def _value_and_jacobian(
     """Return each sample's flattened value, (batch, outputs), and its Jacobian in u."""
     # One copy of the sample per output gives every row from one backward pass, with half the
     # overhead of vmap(jacrev).
-    u, *others = (part.repeat_interleave(outputs, 0) for part in (u, *others))
-    values, pull_back = torch.func.vjp(lambda u: torch.func.vmap(function)(u, *others), u)[:2]
+    u, *rest = (part.repeat_interleave(outputs, 0) for part in (u, *others))
+    values, pull_back = torch.func.vjp(lambda u: torch.func.vmap(function)(u, *rest), u)[:2]
     rows = torch.eye(outputs, dtype=u.dtype, device=u.device).repeat(len(u) // outputs, 1)
     (slopes,) = pull_back(rows.view_as(values))
     return values.flatten(1)[::outputs], slopes.unflatten(0, (-1, outputs))

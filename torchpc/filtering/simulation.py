@@ -80,7 +80,8 @@ def simulate(
     def descend(x: Tensor, v: Tensor, draw: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return one sample's motion, its data and causes, and its noise-free data."""
         on_outputs, on_states = hierarchy.split_channels(draw)
-        outputs, motions = [v + spread * on_outputs[-1]], []
+        outputs = [v + spread * on_outputs[-1]]
+        motions: list[Tensor] = []
         parts = zip(levels, x.split(hierarchy.state_sizes), on_outputs, on_states, strict=False)
         for level, own, z, w in reversed(list(parts)):
             v = outputs[0]

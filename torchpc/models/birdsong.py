@@ -81,6 +81,8 @@ class Birdsong(GeneralizedFilter):
         **options: Options of `GeneralizedFilter`, in place of the variant's own.
     """
 
+    channel_names = ("loudness", "pitch")
+
     def __init__(
         self, *, variant: str = "song", learn: Collection[str] = (), **options: Any
     ) -> None:

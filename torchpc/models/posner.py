@@ -49,6 +49,7 @@ class Posner(GeneralizedFilter):
     """
 
     bin_duration = 0.01
+    channel_names = ("left", "right", "cue")
 
     def __init__(self, *, gain: float = 2.0, learn: Collection[str] = (), **options: Any) -> None:
         require_learnable(learn, ("gain",))
@@ -57,5 +58,5 @@ class Posner(GeneralizedFilter):
         level = Level(
             f=_context, g=_stimuli, x0=(0, 0), output_log_precision=attention, state_log_precision=4
         )
-        settings = {"v0": (0, 0, 0), "order": 4, "shrinkage": 1 / 32} | options
-        super().__init__([level], **settings)
+        settings: dict[str, Any] = {"v0": (0, 0, 0), "order": 4, "shrinkage": 1 / 32}
+        super().__init__([level], **(settings | options))

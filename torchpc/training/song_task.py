@@ -19,6 +19,7 @@ from torchpc.training.task import Task
 
 # High enough that the cause stays at the class that it is given.
 _CLASS_LOG_PRECISION = 8.0
+_FILTER_DEFAULTS: dict[str, Any] = {"order": 2, "cause_order": 0, "gradient": "local"}
 
 
 class _Flow(nn.Module):
@@ -86,7 +87,7 @@ class SongTask(Task):
             [level],
             v0=[0.0] * len(class_names),
             cause_log_precision=_CLASS_LOG_PRECISION,
-            **({"order": 2, "cause_order": 0, "gradient": "local"} | options),
+            **(_FILTER_DEFAULTS | options),
         )
 
     @classmethod
@@ -191,7 +192,7 @@ class SongTask(Task):
 
 
 def _heard(songs: Tensor) -> Tensor:
-    """Return which bins count: not the padding of a short song, nor the first few.
+    """Return which bins count: not the padding of a short song, nor the first two.
 
     The filter starts at rest, and until it has caught up its free energy says nothing of the song.
     """

@@ -70,14 +70,14 @@ def categorization(report: Report, count: int, generator: torch.Generator) -> li
             claim="Three songs map to distinct places in the space of causes.",
             published="no ambiguity about which song was heard",
             measured=f"{right.sum()} of {len(right)} estimates are nearest their own song",
-            holds=right.double().mean() >= 0.9,
+            holds=bool(right.double().mean() >= 0.9),
         ),
         Claim(
             id="regions_hold_truth",
             claim="The 90% confidence regions hold the true causes.",
             published="for all three songs, in one rendition each",
             measured=f"in {inside.sum()} of {len(inside)} renditions ({by_song}; 80% is asked)",
-            holds=inside.double().mean() >= 0.8,
+            holds=bool(inside.double().mean() >= 0.8),
             departure="The regions are too narrow. They are the curvature at the current estimate, "
             "which falls toward the zero-mean prior between chirps and takes time to return.",
         ),

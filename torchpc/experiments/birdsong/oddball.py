@@ -68,7 +68,9 @@ def roving_oddball(report: Report) -> list[Claim]:
             claim="Prediction error jumps at the deviant and falls with repetition.",
             published="an enormous error at the first deviant, rapidly attenuated",
             measured="summed squared error by trial: " + ", ".join(f"{e:.3g}" for e in error),
-            holds=error[DEVIANT] > 5 * error[:DEVIANT].max() and (error[DEVIANT:].diff() < 0).all(),
+            holds=bool(
+                error[DEVIANT] > 5 * error[:DEVIANT].max() and (error[DEVIANT:].diff() < 0).all()
+            ),
             departure=KNOWN_CAUSE,
         ),
         Claim(
@@ -78,8 +80,11 @@ def roving_oddball(report: Report) -> list[Claim]:
             measured=f"glide {glides[DEVIANT - 1]:.2f} to {glides[-1]:.2f} (true: 4, then 1); "
             f"log-precision {log_precisions[DEVIANT - 1]:.1f}, {log_precisions[DEVIANT]:.1f} at "
             f"the deviant, {log_precisions[-1]:.1f} at the end",
-            holds=abs(glides[-1] - GLIDES[-1]) < 0.5
-            and log_precisions[DEVIANT] + 1 < min(log_precisions[DEVIANT - 1], log_precisions[-1]),
+            holds=bool(
+                abs(glides[-1] - GLIDES[-1]) < 0.5
+                and log_precisions[DEVIANT] + 1
+                < min(log_precisions[DEVIANT - 1], log_precisions[-1])
+            ),
             departure=KNOWN_CAUSE,
         ),
         Claim(
@@ -87,7 +92,7 @@ def roving_oddball(report: Report) -> list[Claim]:
             claim="The mismatch response is negative early at level 1 and later at level 2.",
             published="about 100 ms at level 1; 150 to 250 ms at level 2",
             measured=f"{first:.0f} ms at level 1; {second:.0f} ms at level 2",
-            holds=second > first + 20,
+            holds=bool(second > first + 20),
             departure="With the cause known, as in the authors' software, level 2 only mirrors the "
             "error of level 1, with no delay. The paper gives no values for a free cause.",
         ),

@@ -43,14 +43,14 @@ def recognition(report: Report, count: int, generator: torch.Generator) -> list[
             published="after several hundred ms; one later chirp is missed",
             measured=f"the error stays under a fifth of the song's spread for 250 ms from "
             f"{found:.0f} ms; RMS {running[-1]:.2f} at the end, against a spread of {spread:.1f}",
-            holds=found < 1000 and running[-1] < spread / 5,
+            holds=bool(found < 1000 and running[-1] < spread / 5),
         ),
         Claim(
             id="cause_recovered",
             claim="The top level's control parameter is recovered just as soon.",
             published="after several hundred ms",
             measured=f"within 10% for good from {locked:.0f} ms",
-            holds=locked < 1000,
+            holds=bool(locked < 1000),
             departure="The listener's top level starts far from the singer's and overshoots before "
             "it locks on. One chirp is missed meanwhile, as in the paper.",
         ),
@@ -61,14 +61,14 @@ def recognition(report: Report, count: int, generator: torch.Generator) -> list[
             measured=f"RMS error {intact.mean():.1f} intact, {no_top.mean():.1f} without the top "
             f"level, {first_order.mean():.1f} at first order; both worse in "
             f"{both_worse.sum()} of {count} songs",
-            holds=both_worse.double().mean() >= 0.9,
+            holds=bool(both_worse.double().mean() >= 0.9),
         ),
         Claim(
             id="dynamics_matter_more",
             claim="Losing the higher derivatives is the worse lesion.",
             published="losing structural priors has a less marked effect",
             measured=f"worse in {ordered.sum()} of {count} songs",
-            holds=ordered.double().mean() >= 0.9,
+            holds=bool(ordered.double().mean() >= 0.9),
             departure="The paper judges by eye from one song. By the RMS error of the percept "
             "the two lesions are about as harmful.",
         ),
