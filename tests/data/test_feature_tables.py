@@ -43,6 +43,13 @@ def test_the_label_is_found_by_name_or_else_last(table_of):
     assert (labels.tolist(), names) == ([1, 0, 1, 0], ["9", "10"])
 
 
+def test_a_class_takes_its_commonest_spelling_and_a_lone_label_is_reported(table_of):
+    cells = ["FIG", "fig", "fig", "nut", "nut", "nut."]
+    with pytest.warns(UserWarning, match="line 7: no other row has the label 'nut.'"):
+        _, names = read_labels(table_of("x,y", *(f"1,{cell}" for cell in cells)), "y")
+    assert names == ["fig", "nut", "nut."]
+
+
 @pytest.mark.parametrize(
     ("cells", "message"),
     [

@@ -3,6 +3,7 @@
 import math
 import re
 import warnings
+from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import NotRequired, TypedDict
 
@@ -50,7 +51,11 @@ def read_labels(table: Table, name: str) -> tuple[Tensor, list[str]]:
             "name the right column as label"
         )
     index = {name.casefold(): number for number, name in enumerate(names)}
-    return torch.tensor([index[cell.casefold()] for cell in cells]), names
+    labels = torch.tensor([index[cell.casefold()] for cell in cells])
+    for row in (labels.bincount()[labels] == 1).nonzero()[:, 0].tolist():
+        message = f"{table.where(row)}: no other row has the label {cells[row]!r}; is it mistyped?"
+        warnings.warn(message, stacklevel=2)
+    return labels, names
 
 
 def fit_features(
@@ -132,6 +137,6 @@ def _category(cell: str) -> str:
 
 
 def _distinct(cells: Sequence[str]) -> list[str]:
-    """List the values regardless of letter case, each as it is first spelled."""
-    spellings = {cell.casefold(): cell for cell in reversed(cells)}
+    """List the values regardless of letter case, each in its commonest spelling."""
+    spellings = {cell.casefold(): cell for cell, _ in reversed(Counter(cells).most_common())}
     return sorted(spellings.values(), key=natural_order)

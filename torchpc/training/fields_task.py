@@ -157,7 +157,7 @@ class FieldsTask(Task):
         table = read_table(path, **(self.hparams["table"] or {}))
         positions = feature_positions(table, self.features, self.shape[-1])
         scores, times = [], []
-        for batch in positions.to(self.device, self.dtype).split(EVALUATION_BATCH_SIZE):
+        for batch in positions.to(next(self.parameters())).split(EVALUATION_BATCH_SIZE):
             result = self.model.infer(population_code(batch, self.shape), noise=0.0)
             scores.append(result.scores[self.model.output].cpu())
             times.append(result.reaction_time.cpu())

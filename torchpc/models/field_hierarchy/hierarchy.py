@@ -102,8 +102,9 @@ class FieldHierarchy(nn.Module):
         # A list, because a ModuleDict would refuse names with dots.
         self.names, self.fields = tuple(fields), nn.ModuleList(fields.values())
         self.layout = Layout(fields)
-        self.pathways: Any = nn.ModuleList(build_pathways(self.layout, feedforward, feedback))
-        self.labeled = [name for p in self.pathways if not p.is_feedback for name in p.targets]
+        pathways = build_pathways(self.layout, feedforward, feedback)
+        self.pathways: Any = nn.ModuleList(pathways)
+        self.labeled = [name for p in pathways if not p.is_feedback for name in p.targets]
 
     @classmethod
     def preset(
@@ -186,7 +187,7 @@ class FieldHierarchy(nn.Module):
         """
         changes, result = self.local_changes(stimuli, labels, **options)
         for weight, change in changes.items():
-            weight += change
+            weight.add_(change)
         return result
 
     @torch.no_grad()
@@ -280,7 +281,7 @@ class FieldHierarchy(nn.Module):
                 name="FieldHierarchy",
                 remedy="give every field bounds, or lower learning_rate",
             )
-        end = FieldHierarchyState(*solution.state, state.time + steps)
+        end = FieldHierarchyState._make([*solution.state, state.time + steps])
         potentials = self.layout.by_name(end.potential)
         position = {name: self.field(name)._peak_position(u) for name, u in potentials.items()}
         latency = dict(zip(self.layout.places, solution.crossing.unbind(1), strict=True))
