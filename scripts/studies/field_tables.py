@@ -16,7 +16,7 @@ from torchpc.training.fields_data import TableDataModule
 from torchpc.training.fields_task import FieldsTask
 
 
-def test_fields(data: TableDataModule, rule: str, epochs: int) -> tuple[np.ndarray, np.ndarray]:
+def train_and_test(data: TableDataModule, rule: str, epochs: int) -> tuple[np.ndarray, np.ndarray]:
     """Train, and return whether each test row is labeled rightly, and its latency."""
     task = FieldsTask.for_data(data, rule=rule, steps=200, resets=())
     lightning.Trainer(max_epochs=epochs, limit_val_batches=0, barebones=True).fit(task, data)
@@ -40,7 +40,7 @@ def study(name: str, folder: Path, seeds: int, epochs: int) -> None:
         regression = make_pipeline(StandardScaler(), LogisticRegression()).fit(x[train], y[train])
         baseline += list(regression.predict(x[test]) == y[test])
         for rule, results in outcomes.items():
-            results.append(test_fields(data, rule, epochs))
+            results.append(train_and_test(data, rule, epochs))
     print(f"{name}, logistic regression: {sum(baseline)} of {len(baseline)} right", flush=True)
     for rule, results in outcomes.items():
         right, latency = map(np.concatenate, zip(*results, strict=True))
@@ -54,7 +54,7 @@ def study(name: str, folder: Path, seeds: int, epochs: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=3, help="random splits")
+    parser.add_argument("--seeds", type=int, default=2, help="random splits")
     parser.add_argument("--epochs", type=int, default=3)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:

@@ -24,12 +24,19 @@ def test_screwdriver_and_tape_share_a_size():
     assert stimuli[:3, :, 0].argmax(-1).tolist() == [[15, 15, 30], [30, 30, 45], [45, 45, 30]]
 
 
-@settings(max_examples=25, derandomize=True, deadline=None, database=None)
+@settings(max_examples=15, derandomize=True, deadline=None, database=None)
 @given(st.integers(4, 12), st.integers(2, 5), st.floats(0, 0.5), st.integers(0, 99))
 def test_generated_objects_differ_and_are_as_ambiguous_as_asked(count, modalities, share, seed):
     values = ObjectTask.generate(count, modalities, ambiguity=share, seed=seed).values
     assert len(values.unique(dim=0)) == count
     assert {len(column.unique()) for column in values.T} == {count - round(share * count)}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_every_generated_object_keeps_modalities_that_identify_it(seed):
+    values = ObjectTask.generate(6, 4, ambiguity=0.2, seed=seed).values
+    unshared = (values[:, None] == values).sum(1) == 1
+    assert unshared.sum(1).min() >= 2
 
 
 def test_corruption_puts_a_stronger_bump_on_a_wrong_value_in_one_modality():

@@ -1,5 +1,6 @@
 """Synthetic recognition tasks in which each object has one value in each modality."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -60,6 +61,9 @@ class ObjectTask:
     ) -> Self:
         """Make up objects, no two of them alike in every modality.
 
+        The shared values are spread over the objects, so that as far as possible each keeps a
+        modality that identifies it.
+
         Args:
             objects: The number of objects.
             modalities: The number of modalities.
@@ -82,7 +86,8 @@ class ObjectTask:
         while len(combinations) < objects:
             drawn = torch.randint(distinct, (modalities,), generator=generator)
             combinations[tuple(drawn.tolist())] = None
-        values = torch.tensor(list(combinations))[torch.randperm(objects, generator=generator)]
+        values = _spread_ambiguity(torch.tensor(list(combinations)), generator)
+        values = values[torch.randperm(objects, generator=generator)]
         places = torch.rand(objects, modalities, generator=generator).argsort(0)
         class_names = [f"object {i + 1}" for i in range(objects)]
         modality_names = [f"modality {i + 1}" for i in range(modalities)]
@@ -134,6 +139,25 @@ class ObjectTask:
         if noise:
             stimuli += noise * torch.randn(stimuli.shape, generator=generator)
         return ObjectTrials(stimuli, labels, corrupted)
+
+
+def _spread_ambiguity(values: Tensor, generator: torch.Generator) -> Tensor:
+    """Swap values within a modality wherever that evens out the objects' shared values."""
+
+    def unevenness(candidate: Tensor) -> float:
+        same = candidate[:, None] == candidate
+        if same.all(2).sum() > len(candidate):
+            return math.inf
+        return (same.sum(1) > 1).sum(1).square().sum().item()
+
+    best = unevenness(values)
+    for modality in list(range(values.shape[1])) * 10 * len(values):
+        pair = torch.randint(len(values), (2,), generator=generator)
+        swapped = values.clone()
+        swapped[pair, modality] = values[pair.flip(0), modality]
+        if (score := unevenness(swapped)) < best:
+            values, best = swapped, score
+    return values
 
 
 def _require_fraction(name: str, value: float) -> None:

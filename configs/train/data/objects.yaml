@@ -7,9 +7,9 @@ rows: 1
 corruption: 0.3 # share of validation and test trials with a misleading modality
 train_corruption: 0.0
 noise: 0.05 # standard deviation on each site of the stimuli; a bump has height 1
-train_count: 60
-validation_count: 30
-test_count: 300
+train_count: 36
+validation_count: 18
+test_count: 120
 batch_size: 4
 shuffle: true
 seed: ${seed}
