@@ -1,19 +1,28 @@
-"""Every example runs, and so does every Python block of the README and the manual."""
+"""Every example runs, and so does every Python block of the README and the manual.
+
+On the README and the getting-started page, the `torchpc` commands in bash blocks run too. A block
+marked `py` or `sh` needs the reader's own files or the network, and is left out.
+"""
 
 import re
 import runpy
+import shlex
 import sys
 from pathlib import Path
 
 import pytest
 
+from torchpc.cli import main
+
 REPOSITORY = Path(__file__).parents[1]
 EXAMPLES = sorted((REPOSITORY / "examples").glob("*.py"))
-PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
+FIRST_PAGES = [REPOSITORY / "README.md", REPOSITORY / "docs" / "index.md"]
+PAGES = sorted({*FIRST_PAGES, *(REPOSITORY / "docs").glob("*.md")})
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+def blocks(page):
+    languages = "python|bash" if page in FIRST_PAGES else "python"
+    return re.findall(rf"^```({languages})\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
@@ -24,9 +33,16 @@ def test_example_runs(example, tmp_path, monkeypatch, capsys):
     assert capsys.readouterr().out or list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
-def test_python_blocks_run_in_order(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)
+def test_blocks_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
-    for block in blocks(page, "python"):
-        exec(compile(block, page.name, "exec"), namespace)
+    for language, block in blocks(page):
+        if language == "python":
+            exec(compile(block, page.name, "exec"), namespace)
+            continue
+        for program, *arguments in (shlex.split(line, comments=True) for line in block.splitlines()):
+            if program == "torchpc":
+                main(arguments)
+            else:  # CI itself runs these.
+                assert f"\n{program} " in (REPOSITORY / ".ci" / "run").read_text()

@@ -1,9 +1,9 @@
-from .evoked import Peak as Peak
-from .evoked import difference_wave as difference_wave
-from .evoked import find_peak as find_peak
-from .mne_evoked import from_mne as from_mne
-from .mne_evoked import to_mne as to_mne
-from .plots import new_figure as new_figure
 from .report import Report as Report
-from .time_frequency import TimeFrequency as TimeFrequency
+from .plots import new_figure as new_figure
+from .evoked import find_peak as find_peak
+from .evoked import difference_wave as difference_wave
+from .evoked import Peak as Peak
 from .time_frequency import morlet_power as morlet_power
+from .time_frequency import TimeFrequency as TimeFrequency
+from .mne_evoked import to_mne as to_mne
+from .mne_evoked import from_mne as from_mne

@@ -14,7 +14,8 @@ _PATH_KEYS = {"out", "checkpoint", "input", "path", "resume"}
 def for_hydra(command: str, arguments: list[str]) -> list[str]:
     """Return the arguments with the flags last, and with quotes where Hydra needs them."""
     sweep = bool({"-m", "--multirun"} & set(arguments))
-    flags, overrides = [], []
+    flags: list[str] = []
+    overrides: list[str] = []
     for argument in arguments:
         match = _OVERRIDE.fullmatch(argument)
         if match is None:

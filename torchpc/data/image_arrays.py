@@ -117,7 +117,7 @@ def _white_of_type(dtype: np.dtype) -> int | None:
 def array_pixels(array: np.ndarray, white: float | None) -> Tensor:
     """An array as a tensor of bytes, or of float32 on which white is 1."""
     if array.dtype == np.uint8:
-        return torch.from_numpy(np.require(array, requirements="CW"))
+        return torch.from_numpy(np.require(array, requirements=["C", "W"]))
     values = torch.from_numpy(np.array(array, dtype=np.float32, order="C"))
     return values.div_(_white_of_type(array.dtype) or white or 1)
 

@@ -61,7 +61,8 @@ def run_fused_block(
     """Do the work of `run_block` in compiled runs of `size` steps; a shorter rest runs eagerly."""
     fused = fuse(run_block, name)
     inputs = trees.map_tensors(any_batch, inputs)
-    states, margins = [], []
+    states: list[Tree] = []
+    margins = []
     for first in range(0, len(times) - 1, size):
         stretch = times[first : first + size + 1]
         run = fused if len(stretch) == size + 1 else run_block

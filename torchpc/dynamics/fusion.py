@@ -25,7 +25,7 @@ def fuse(function: Callable[..., Any], name: str = "", **options: Any) -> Callab
     """
     from torch._dynamo.exc import FailOnRecompileLimitHit, TorchDynamoException
 
-    compiled = torch.compile(
+    compiled = torch.compile(  # type: ignore[call-overload]
         function,
         fullgraph=True,
         options=options or None,

@@ -37,7 +37,7 @@ def tensors(tree: Tree) -> list[Tensor]:
     return [tree.samples] if isinstance(tree, Signal) else []
 
 
-def refill(tree: Tree, values: Iterable[Tensor]) -> Tree:
+def refill(tree: Tree, values: Iterable[Tensor | None]) -> Tree:
     """Put `values` in the places of the tree's tensors: the inverse of `tensors`."""
     remaining = iter(values)
     return map_tensors(lambda _: next(remaining), tree)

@@ -151,14 +151,15 @@ class Classifier(Task):
 
     def configure_optimizers(self) -> Any:
         """Return AdamW with its schedule."""
-        weights, gains = [], []
+        weights: list[nn.Parameter] = []
+        gains: list[nn.Parameter] = []
         for name, parameter in self.named_parameters():
             if parameter.requires_grad:
                 (gains if name.endswith(".shift") else weights).append(parameter)
         # Decay would pull a learned precision toward its starting value, not toward zero.
-        undecayed = [{"params": gains, "weight_decay": 0.0}] if gains else []
+        groups: list[dict[str, Any]] = [{"params": weights}, {"params": gains, "weight_decay": 0.0}]
         optimizer = torch.optim.AdamW(
-            [{"params": weights}, *undecayed],
+            [group for group in groups if group["params"]],
             lr=self.hparams["learning_rate"],
             weight_decay=self.hparams["weight_decay"],
             # Lightning cannot clip a fused optimizer's gradients under mixed precision.

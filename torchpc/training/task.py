@@ -44,9 +44,9 @@ class Task(LightningModule):
         checkpoint["hyper_parameters"] = self.settings()
 
     @classmethod
-    def load_from_checkpoint(
+    def load_from_checkpoint(  # type: ignore[override]
         cls, checkpoint_path: str | Path, map_location: Any = "cpu", **changes: Any
-    ) -> Self:  # type: ignore[override]
+    ) -> Self:
         """Rebuild this class from a file. Unlike Lightning, import nothing that the file names."""
         changes.pop("weights_only", None)  # Always so.
         checkpoint = read_checkpoint(checkpoint_path)
