@@ -1,7 +1,9 @@
 """The field hierarchy beside logistic regression on iris and wine, from scikit-learn."""
 
 import argparse
+import logging
 import tempfile
+import warnings
 from pathlib import Path
 
 import lightning
@@ -57,6 +59,8 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, default=2, help="random splits")
     parser.add_argument("--epochs", type=int, default=3)
     arguments = parser.parse_args()
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    warnings.filterwarnings("ignore", ".*(barebones|LeafSpec)")
     with tempfile.TemporaryDirectory() as scratch:
         for table_name in ("iris", "wine"):
             study(table_name, Path(scratch), arguments.seeds, arguments.epochs)
