@@ -11,7 +11,7 @@ from sklearn.datasets import load_sample_images
 from torch import Tensor
 
 from torchpc.analysis.plots import new_figure
-from torchpc.nn import PredictiveCoding, PredictiveHierarchy
+from torchpc.nn.predictive_coding import PredictiveCoding, PredictiveHierarchy
 
 SIDE, ROWS = 10, 8  # Pixels along a patch, and first-level units along the picture.
 
