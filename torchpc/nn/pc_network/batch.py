@@ -88,6 +88,8 @@ class Batch:
         run = self._kernel(learning.incremental_lesson)
         before = self._starting_energy()
         clamps = [self.energy.nudged(self.clamp, self.passes[-1].output, b) for b in self.nudges]
+        if self.compiled:
+            clamps = map_tensors(any_batch, clamps)
         start = self.energy.start(self.input, self.passes)
         states: list[tuple[list[Tensor], list[Tensor]]] = [(start, []) for _ in clamps]
         for step in range(1, self.net.steps + 1):
@@ -96,6 +98,8 @@ class Batch:
             known = self.passes if step == 1 and not self.compiled else []
             with torch.no_grad():
                 for index, (held, nudge) in enumerate(zip(clamps, self.nudges, strict=True)):
+                    if self.compiled:
+                        states[index] = map_tensors(any_batch, states[index])
                     lesson, variables, velocities = run(
                         self.energy, self.descent, *states[index], known, held, nudge, wanted
                     )
