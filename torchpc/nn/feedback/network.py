@@ -261,6 +261,7 @@ class FeedbackNetwork(nn.Module):
             x,
             steps=steps,
             record=keep or False,
+            check_every=1 if keep else 32,  # Recording holds all the states of a block at once.
             name="FeedbackNetwork",
             remedy="lower correction or feedback, or fit the decoders",
         )
