@@ -122,6 +122,12 @@ def test_transposed_convolution_as_feedback_finds_odd_and_even_sizes():
     assert_close(PredictiveCoding(down, up)(x), PredictiveCoding(down)(x))
 
 
+def test_large_batch_relaxed_in_slices_matches_the_whole():
+    net = PredictiveHierarchy([nonlinear(600, 5, step_size=0.002), nonlinear(5, 3)], steps=2)
+    x = torch.randn(500, 600)
+    assert_close(net.infer(x).state, net.infer(x, record=True).state)  # Recording is never sliced.
+
+
 def test_continuing_and_recording():
     layer, x = nonlinear(6, 4, steps=5, step_size=0.02), torch.randn(3, 6)
     whole, first = layer.infer(x, record=True), layer.infer(x, steps=2)

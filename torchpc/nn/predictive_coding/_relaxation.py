@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpc._checks import has_values
-from torchpc.dynamics import Solution, iterate
+from torchpc.dynamics import iterate
 from torchpc.errors import InputError
 from torchpc.nn._top_down import at_least_float32, require_batch, require_state, zero_gradient
 
@@ -18,6 +18,16 @@ if TYPE_CHECKING:
 
 Levels = Sequence["PredictiveCoding"]
 State = tuple[Tensor, ...]
+
+SLICE_BYTES = 2**19
+LEAST_ROWS = 128  # Fewer would spend the time on reading weights.
+
+
+class Relaxed(NamedTuple):
+    """The final states, and their history if it was recorded."""
+
+    state: State
+    trace: State | None
 
 
 class Constants(NamedTuple):
@@ -56,7 +66,7 @@ def relax(
     *,
     steps: int,
     record: bool = False,
-) -> Solution:
+) -> Relaxed:
     """Descend from `state`, or from a feedforward sweep, with the options of `owner`."""
     require_batch("input", x)
     if not x.is_floating_point():
@@ -66,6 +76,19 @@ def relax(
         require_state(state, start)
         start = tuple(map(at_least_float32, state))
     x = at_least_float32(x)
+    descend = partial(_descend, owner, levels, steps, record)
+    rows = max(SLICE_BYTES // max(x[:1].nbytes, 1), LEAST_ROWS) if has_values(x) else len(x)
+    if not x.is_cpu or len(x) <= rows or record or owner.compiled:
+        return descend(x, *start)
+    # Samples are independent, and small temporaries spare the CPU its page faults and cache misses.
+    slices = zip(*(part.split(rows) for part in (x, *start)), strict=True)
+    ends = [descend(*parts).state for parts in slices]
+    return Relaxed(tuple(map(torch.cat, zip(*ends, strict=True))), None)
+
+
+def _descend(
+    owner: Owner, levels: Levels, steps: int, record: bool, x: Tensor, *start: Tensor
+) -> Relaxed:
     with torch.no_grad():
         before = _total_energy(levels, x, start)  # Also tries the shapes, outside any graph.
     name = type(owner).__name__
@@ -84,12 +107,9 @@ def relax(
             rise = _total_energy(levels, x, solution.state) - before
         # A few unstable steps stay finite, so they would otherwise pass in silence.
         if (rise > 1 + before.abs()).any():
-            warnings.warn(
-                f"the energy of {name} rose instead of falling; lower step_size",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-    return solution
+            message = f"the energy of {name} rose instead of falling; lower step_size"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return Relaxed(solution.state, solution.trace)
 
 
 def fits(levels: Levels, x: Tensor, state: State) -> list[Fit]:

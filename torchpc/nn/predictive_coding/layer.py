@@ -188,7 +188,7 @@ class PredictiveCoding(nn.Module):
         start = None if state is None else (state,)
         solution = relax(self, [self], x, start, steps=steps, record=record)
         (fit,) = fits([self], x, solution.state)
-        trace = solution.trace[0] if record else None
+        trace = solution.trace[0] if solution.trace else None
         return PredictiveCodingResult(solution.state[0], *fit, trace)
 
     def loss(self, x: Tensor, *, state: Tensor | None = None) -> Tensor:
