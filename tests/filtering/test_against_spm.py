@@ -78,3 +78,10 @@ def test_simulated_slow_attractor(spm):
     expected = spm("song")["true_x2"][:, :32]
     found = Birdsong().simulate(32, states=[(0.9, 0.8, 30)] * 2, noise=0.0).states[1]
     assert (found - expected).norm() < 0.02 * expected.norm()  # The reference has noise.
+
+
+@pytest.mark.slow
+def test_compiled_song(spm):
+    expected = spm("song")
+    with torch.no_grad():
+        assert_close(Birdsong(compile=True)(expected["y"]), expected["prediction"])

@@ -44,7 +44,7 @@ class GeneralizedFilter(nn.Module):
         learn: Which of "v0" and "cause_log_precision" are parameters.
         gradient: "unroll" differentiates through the whole record. "local" holds the means
             fixed, as the papers' learning rules do, and is several times cheaper.
-        compile: Whether to fuse the step with `torch.compile`.
+        compile: Whether to fuse the step of a single record. Larger batches run eagerly.
     """
 
     def __init__(

@@ -32,6 +32,9 @@ def track(
     first_bin: int = 0,
 ) -> tuple[Tensor, Tensor]:
     """Return the mean at each bin before its step, (batch, time, size), and after the last."""
+    # The Jacobian would be compiled again for each batch size, and a batch spends its time in
+    # matrix products anyway.
+    compile = compile and len(start) == 1
     fused = fuse(Equations.system, "GeneralizedFilter") if compile else Equations.system
 
     def plain(mean: Tensor, *now: Tensor) -> Sequence[Tensor]:
