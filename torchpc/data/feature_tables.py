@@ -114,7 +114,7 @@ def _category_positions(table: Table, name: str, known: list[str], columns: int)
     site_of = {category.casefold(): site for category, site in zip(known, sites, strict=True)}
     cells = table.text(name)
     positions = np.array([site_of.get(_category(cell).casefold(), math.nan) for cell in cells])
-    absent = np.flatnonzero(np.isnan(positions))
+    absent = np.flatnonzero(np.isnan(positions)).tolist()
     if unknown := [row for row in absent if not _cells.is_missing(cells[row])]:
         warnings.warn(
             f"{table.where(unknown[0])}: {cells[unknown[0]]!r} in column {name!r} was not seen in "
@@ -126,7 +126,7 @@ def _category_positions(table: Table, name: str, known: list[str], columns: int)
 
 def _finite_numbers(table: Table, name: str) -> np.ndarray:
     values = table.numbers(name)
-    if len(infinite := np.flatnonzero(np.isinf(values))):
+    if infinite := np.flatnonzero(np.isinf(values)).tolist():
         raise InputError(f"{table.where(infinite[0])}: column {name!r} holds an infinite value")
     return values
 

@@ -98,7 +98,9 @@ class FieldsTask(Task):
             {"params": self.model.pathways.parameters(), "lr": rate},
             {"params": self.model.fields.parameters(), "lr": _FIELD_LEARNING_RATE},
         ]
-        return torch.optim.Adam(groups)
+        # Resting sites give tiny gradients. With the usual epsilon their weights would take full
+        # steps too, and together saturate the fields above.
+        return torch.optim.Adam(groups, eps=1e-3)
 
     def training_step(self, batch: Sequence[Tensor], batch_idx: int) -> Tensor:
         """Present a batch, and return the loss whose gradient updates the weights."""
