@@ -39,6 +39,14 @@ def test_linear_equilibrium_is_the_gaussian_posterior(method):
     assert_close(result.states[0], x @ w1.T + pull @ w3 @ w2 / p1)
 
 
+def test_moves_below_float32_s_resolution_still_teach_the_first_block():
+    blocks, x, y = problem()
+    net = PCNetwork(blocks, steps=3, step_size=0.002)
+    expected = naive.local_gradients(blocks, x, naive.relax(blocks, x, y, 3, 0.002), y)[0]
+    found = naive.gradients(net.float().loss(x.float(), y.float()), blocks)[0]
+    assert (found - expected).norm() < 1e-3 * expected.norm()
+
+
 def test_too_few_steps_leave_the_first_blocks_untaught_with_a_warning():
     blocks, x, y = problem()
     with pytest.warns(UserWarning, match="first 2 of 4 blocks"):

@@ -83,9 +83,17 @@ class Energy(NamedTuple):
         return [x, *([torch.zeros_like(state) for state in hidden] if self.error_based else hidden)]
 
     def evaluate(
-        self, variables: Sequence[Tensor], clamp: Clamp, known: Sequence[Pass]
+        self,
+        variables: Sequence[Tensor],
+        clamp: Clamp,
+        known: Sequence[Pass],
+        origin: Sequence[Pass] | None = None,
     ) -> Activity:
-        """Make every prediction and error. `known` holds leading passes that are still valid."""
+        """Make every prediction and error.
+
+        `known` holds leading passes that are still valid. Given the forward passes as `origin`,
+        hidden variables are shifts from those, and the known passes must be the first of them.
+        """
         states, passes, errors = [variables[0]], list(known), []
         for index in range(len(self.rules)):
             if index >= len(known):
@@ -97,6 +105,10 @@ class Energy(NamedTuple):
             elif self.error_based:
                 errors.append(variables[index + 1])
                 states.append(prediction + variables[index + 1])
+            elif origin is not None:
+                shift, start = variables[index + 1], origin[index].output
+                errors.append(shift if index < len(known) else shift - (prediction - start))
+                states.append(start + shift)
             else:
                 errors.append(variables[index + 1] - prediction)
                 states.append(variables[index + 1])

@@ -6,6 +6,7 @@ It takes the same steps as `relaxation.relax`, but leaves out every product whos
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchpc.dynamics.steppers import move
@@ -40,14 +41,15 @@ def sweep(
     energy: Energy, descent: Descent, x: Tensor, passes: Sequence[Pass], clamp: Clamp
 ) -> Activity:
     """Relax from the forward `passes` of `x`."""
-    variables = energy.start(x, passes)
+    # A deep state's move can be below its own rounding error, so the moves are kept apart.
+    variables = [x, *[torch.zeros_like(block.output) for block in passes[:-1]]]
     velocities: list[Tensor] = []
-    activity = energy.evaluate(variables, clamp, passes)
+    activity = energy.evaluate(variables, clamp, passes, origin=passes)
     for step in range(descent.steps):
         # From a forward pass, the output's error reaches one more state at each step.
         reached = 0 if energy.error_based else len(passes) - 1 - step
         lowest = max(reached, clamp.lowest)
         forces = energy.forces(activity, clamp, lowest)
         variables, velocities = descent.step(variables, velocities, forces)
-        activity = energy.evaluate(variables, clamp, passes[:lowest])
+        activity = energy.evaluate(variables, clamp, passes[:lowest], origin=passes)
     return activity
