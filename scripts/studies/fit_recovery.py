@@ -22,13 +22,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data-sets", type=int, default=20)
     parser.add_argument("--trials", type=int, default=500, help="per condition")
+    parser.add_argument("--urgency", type=float, help="hold it at this value, in data and fits")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     rng = np.random.default_rng(arguments.seed)
-    observer = wta_observer()
+    fixed = {} if arguments.urgency is None else {"urgency": arguments.urgency}
+    observer = wta_observer(fixed)
     truths, fits = [], []
     for index in trange(arguments.data_sets):
-        truth = {name: rng.uniform(*limits) for name, limits in TRUE_RANGES.items()}
+        truth = {name: rng.uniform(*limits) for name, limits in TRUE_RANGES.items()} | fixed
         truth["time_scale"] = truth["urgency"] * rng.uniform(0.3, 0.6)
         seed = 1000 * arguments.seed + index
         trials = observer.simulate(

@@ -148,6 +148,13 @@ def test_a_range_that_is_too_narrow_is_reported(trials):
     assert "speed lies at an end" in result.warnings[0]
 
 
+def test_a_parameter_that_the_data_leave_open_is_reported():
+    observer = waiting(RANGES | {"speed": 0.8}, simulated_trials=500)
+    trials = observer.simulate([0.0], TRUTH, trials=100)  # Without evidence, skill does nothing.
+    warnings = fit(observer, trials, bootstrap=0, folds=0).warnings
+    assert any("hardly constrain skill" in warning for warning in warnings)
+
+
 def test_comparison_separates_only_what_the_data_can(fitted, trials):
     def rival(name, **fixed):
         return fit(waiting(fixed, name=name), trials, bootstrap=0)

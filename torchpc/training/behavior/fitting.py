@@ -107,13 +107,14 @@ def fit(
         return simulate
 
     with bar:
-        size, settled = len(observer.free), True
+        size = len(observer.free)
         if observer.grid or not size:
             grid = Grid(simulator(1, _COMMON_NOISE), size, observer.grid or 2)
-            objective, point = search.on_grid(likelihood, grid)
+            optimum = search.on_grid(likelihood, grid)
         else:
             near = search.explore(likelihood, simulator(_EXPLORING, _COMMON_NOISE), size)
-            objective, point, settled = search.refine(likelihood, simulator(1, _COMMON_NOISE), near)
+            optimum = search.refine(likelihood, simulator(1, _COMMON_NOISE), near)
+        objective, point = optimum.objective, optimum.point
         position = point[:-3]
         if fresh_noise:
             final = simulator(_CHECKING, _FRESH_NOISE)(position)
@@ -147,7 +148,7 @@ def fit(
         bic=len(point) * math.log(len(trials)) - 2 * float(log_density.sum()),
         held_out=held_out,
         conditions=summarize_conditions(trials, predicted),
-        warnings=_warnings(observer, trials, point, final, settled),
+        warnings=_warnings(observer, trials, optimum, final),
         observed=trials,
         predicted=predicted,
     )
@@ -238,10 +239,10 @@ def _intervals(refits: list[dict[str, float]]) -> dict[str, tuple[float, float]]
 def _warnings(
     observer: Observer,
     trials: Trials,
-    point: np.ndarray,
+    optimum: search.Optimum,
     distribution: Distribution,
-    settled: bool,
 ) -> list[str]:
+    point = optimum.point
     found = [
         f"{name} lies at an end of its range {list(limits)}; widen the range or fix the parameter"
         for (name, limits), share in zip(observer.free.items(), point, strict=False)
@@ -249,7 +250,12 @@ def _warnings(
     ]
     if point[-2] > 0.999:
         found.append("non_decision_time is 0: the model's times vary too little for these data")
-    if not settled:
+    if loose := [list(observer.free)[index] for index in optimum.loose]:
+        found.append(
+            f"the data hardly constrain {' and '.join(loose)}, so the intervals may be too narrow; "
+            f"fix {loose[-1]} before interpreting the other parameters"
+        )
+    if not optimum.settled:
         found.append("the search did not settle; raise simulated_trials or free fewer parameters")
     if (undecided := 1 - distribution.mass.sum((1, 2)).min().item()) > 0.02:
         found.append(f"the model leaves up to {undecided:.0%} of trials undecided; raise its steps")

@@ -6,6 +6,7 @@ followed by `Likelihood`'s three timing coordinates.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -51,6 +52,16 @@ class Objective:
         return _maximize(lambda point: (weights * self(point)).sum(), start, axes, self.limits)[0]
 
 
+class Optimum(NamedTuple):
+    """The best point of an objective, and the reasons to doubt it."""
+
+    objective: Objective
+    point: np.ndarray
+    settled: bool = True
+    loose: tuple[int, ...] = ()
+    """The parameters whose confidence region is wider than a surface can be."""
+
+
 def best_timing(likelihood: Likelihood, distribution: Distribution) -> tuple[np.ndarray, float]:
     """Return the best timing coordinates for one distribution, and their log-likelihood."""
     return _maximize(
@@ -61,13 +72,13 @@ def best_timing(likelihood: Likelihood, distribution: Distribution) -> tuple[np.
     )
 
 
-def on_grid(likelihood: Likelihood, grid: Grid) -> tuple[Objective, np.ndarray]:
+def on_grid(likelihood: Likelihood, grid: Grid) -> Optimum:
     """Climb from the best node of a grid."""
     fits = [best_timing(likelihood, grid(node)) for node in torch.from_numpy(grid.positions)]
     best = max(range(len(fits)), key=lambda node: fits[node][1])
     objective = Objective(likelihood, grid)
     start = np.concatenate([grid.positions[best], fits[best][0]])
-    return objective, objective.maximize(start, objective.information(start))
+    return Optimum(objective, objective.maximize(start, objective.information(start)))
 
 
 def explore(likelihood: Likelihood, simulate: Simulate, size: int) -> np.ndarray:
@@ -85,14 +96,8 @@ def explore(likelihood: Likelihood, simulate: Simulate, size: int) -> np.ndarray
     ).x.clip(0, 1)
 
 
-def refine(
-    likelihood: Likelihood, simulate: Simulate, position: np.ndarray
-) -> tuple[Objective, np.ndarray, bool]:
-    """Move a quadratic surface until it covers the optimum and its confidence region.
-
-    Returns:
-        The last surface's objective, its best point, and whether that lies inside the surface.
-    """
+def refine(likelihood: Likelihood, simulate: Simulate, position: np.ndarray) -> Optimum:
+    """Move a quadratic surface until it covers the optimum and its confidence region."""
     axes = 0.1 * np.eye(len(position))
     simulated: list[np.ndarray] = []
     for count in range(1, _MOST_SURFACES + 1):
@@ -108,12 +113,14 @@ def refine(
         gain = (objective(torch.from_numpy(point)) - objective(torch.from_numpy(start))).sum()
         # Along a flat ridge the optimum wanders with the noise, and following it gains nothing.
         reach = 0.9 if gain < _NEGLIGIBLE_NATS else 0.5
-        if count >= _FEWEST_SURFACES and surface.offset(position) < reach:
-            return objective, point, True
         covariance = np.linalg.inv(information)[:-3, :-3]
+        if count >= _FEWEST_SURFACES and surface.offset(position) < reach:
+            break
         variances, directions = np.linalg.eigh(covariance)
         axes = directions * (_STANDARD_ERRORS * np.sqrt(variances)).clip(_NARROWEST, _WIDEST)
-    return objective, point, surface.offset(position) <= 1 or bool(gain < _NEGLIGIBLE_NATS)
+    settled = surface.offset(position) <= 1 or bool(gain < _NEGLIGIBLE_NATS)
+    loose = np.flatnonzero(_STANDARD_ERRORS * np.sqrt(covariance.diagonal()) > _WIDEST)
+    return Optimum(objective, point, settled, tuple(loose.tolist()))
 
 
 def _maximize(
