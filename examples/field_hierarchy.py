@@ -2,7 +2,7 @@
 
 import torch
 
-from torchpc.data.objects import ObjectTask
+from torchpc.data import ObjectTask
 from torchpc.models import FieldHierarchy
 
 torch.manual_seed(0)

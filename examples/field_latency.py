@@ -2,7 +2,7 @@
 
 import torch
 
-from torchpc.data.population_codes import population_code
+from torchpc.data import population_code
 from torchpc.nn import NeuralField
 
 left, right = population_code(torch.tensor([15.0, 45.0]), (10, 60))

@@ -4,7 +4,7 @@ import torch
 from sklearn.datasets import load_digits
 from torch import nn
 
-from torchpc.analysis.plots import new_figure
+from torchpc.analysis import new_figure
 from torchpc.nn import PCNetwork
 
 torch.manual_seed(0)

@@ -2,9 +2,8 @@
 
 import torch
 
-from torchpc.analysis.evoked import find_peak
-from torchpc.analysis.time_frequency import morlet_power
-from torchpc.data.stimuli import from_onsets
+from torchpc.analysis import find_peak, morlet_power
+from torchpc.data import from_onsets
 from torchpc.models import PCEvoked
 
 # One value per trial: a baseline, more precision, and a larger ensemble.

@@ -10,8 +10,8 @@ import torch.nn.functional as F
 from sklearn.datasets import load_sample_images
 from torch import Tensor
 
-from torchpc.analysis.plots import new_figure
-from torchpc.nn.predictive_coding import PredictiveCoding, PredictiveHierarchy
+from torchpc.analysis import new_figure
+from torchpc.nn import PredictiveCoding, PredictiveHierarchy
 
 SIDE, ROWS = 10, 8  # Pixels along a patch, and first-level units along the picture.
 

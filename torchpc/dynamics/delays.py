@@ -191,5 +191,5 @@ def _advanced(inputs: Tree, time: float) -> Tree:
     if isinstance(inputs, Signal):
         return replace(inputs, start=inputs.start - time)
     if isinstance(inputs, tuple | list):
-        return trees._rebuild(inputs, [_advanced(part, time) for part in inputs])
+        return trees.rebuild(inputs, [_advanced(part, time) for part in inputs])
     return inputs

@@ -12,7 +12,8 @@ from torchpc.dynamics.signals import Signal
 Tree = Any
 
 
-def _rebuild(like: tuple[Any, ...] | list[Any], parts: list[Any]) -> Tree:
+def rebuild(like: tuple[Any, ...] | list[Any], parts: list[Any]) -> Tree:
+    """Return a tuple, named tuple or list of the same type as `like`."""
     return type(like)(*parts) if hasattr(like, "_fields") else type(like)(parts)
 
 
@@ -22,7 +23,7 @@ def map_tensors(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree
         return function(tree, *others)
     if isinstance(tree, tuple | list):
         groups = zip(tree, *others, strict=True)
-        return _rebuild(tree, [map_tensors(function, *group) for group in groups])
+        return rebuild(tree, [map_tensors(function, *group) for group in groups])
     if isinstance(tree, Signal):
         return replace(tree, samples=function(tree.samples, *(part.samples for part in others)))
     return tree
@@ -67,7 +68,7 @@ def values_at(t: Tensor, inputs: Tree) -> Tree:
     if isinstance(inputs, Signal):
         return inputs.at(t)
     if isinstance(inputs, tuple | list):
-        return _rebuild(inputs, [values_at(t, part) for part in inputs])
+        return rebuild(inputs, [values_at(t, part) for part in inputs])
     return inputs
 
 

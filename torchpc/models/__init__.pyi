@@ -1,11 +1,11 @@
-from .architectures import mlp as mlp
 from .architectures import convnet as convnet
+from .architectures import mlp as mlp
 from .architectures import residual_mlp as residual_mlp
 from .birdsong import Birdsong as Birdsong
-from .evoked import PCEvoked as PCEvoked
 from .evoked import HierarchicalPCEvoked as HierarchicalPCEvoked
-from .evoked import PCEvokedResult as PCEvokedResult
 from .evoked import HierarchicalPCEvokedResult as HierarchicalPCEvokedResult
+from .evoked import PCEvoked as PCEvoked
+from .evoked import PCEvokedResult as PCEvokedResult
 from .field_hierarchy import FieldHierarchy as FieldHierarchy
 from .field_hierarchy import FieldHierarchyResult as FieldHierarchyResult
 from .field_hierarchy import FieldHierarchyState as FieldHierarchyState

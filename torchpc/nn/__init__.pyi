@@ -1,8 +1,8 @@
 from .conductance import ConductanceUnits as ConductanceUnits
 from .conductance import ConductanceUnitsResult as ConductanceUnitsResult
-from .feedback import add_feedback as add_feedback
 from .feedback import FeedbackNetwork as FeedbackNetwork
 from .feedback import FeedbackResult as FeedbackResult
+from .feedback import add_feedback as add_feedback
 from .neural_field import NeuralField as NeuralField
 from .neural_field import NeuralFieldResult as NeuralFieldResult
 from .neural_field import NeuralFieldState as NeuralFieldState

@@ -1,6 +1,6 @@
 # Any torch Dataset of (image, label) pairs:
 #   data=dataset data.dataset._target_=my_package.MyDataset +data.dataset.root=PATH
-_target_: torchpc.training.image_data.DatasetDataModule
+_target_: torchpc.training.DatasetDataModule
 dataset:
   _target_: ???
 validation_dataset: null # null holds it out from the dataset

@@ -1,5 +1,5 @@
 # A synthetic N1 in an unattended and an attended condition.
-_target_: torchpc.training.evoked_data.SyntheticEvokedDataModule
+_target_: torchpc.training.SyntheticEvokedDataModule
 account: precision # why the attended response is larger: precision or scaling
 precision: 0.1 # under scaling, the response gets the peak that this precision would give
 amplitude: -5.0 # microvolts

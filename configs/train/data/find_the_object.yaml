@@ -1,5 +1,5 @@
 # One 7 x 7 glyph anywhere in a noisy image.
-_target_: torchpc.training.saim_data.FindTheObjectDataModule
+_target_: torchpc.training.FindTheObjectDataModule
 class_names: ["+", "2", X, L, T, O, Z, U]
 size: 17
 noise: 0.2 # standard deviation on each pixel; a glyph is 1

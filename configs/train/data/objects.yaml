@@ -1,5 +1,5 @@
 # Made-up objects with one value in each modality, for model=fields.
-_target_: torchpc.training.fields_data.ObjectsDataModule
+_target_: torchpc.training.ObjectsDataModule
 objects: 6
 modalities: 4
 ambiguity: 0.2 # share of objects that have another's value, in each modality

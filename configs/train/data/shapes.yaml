@@ -1,5 +1,5 @@
 # Synthetic outline shapes of ten classes, 28 x 28 pixels.
-_target_: torchpc.training.image_data.ShapesDataModule
+_target_: torchpc.training.ShapesDataModule
 train_count: 100000
 validation_count: 2000
 test_count: 5000

@@ -1,5 +1,5 @@
 # Songs of three Lorenz attractors: two channels, loudness and pitch.
-_target_: torchpc.training.song_data.SyntheticSongDataModule
+_target_: torchpc.training.SyntheticSongDataModule
 train_count: 192
 validation_count: 48
 test_count: 150

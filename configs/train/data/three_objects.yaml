@@ -1,5 +1,5 @@
 # Gepperth's screwdriver, voltmeter and tape, for model=fields. Five epochs are his 24,000 steps.
-_target_: torchpc.training.fields_data.ObjectsDataModule
+_target_: torchpc.training.ObjectsDataModule
 rows: 10 # 1 gives one-dimensional fields, which are much cheaper
 corruption: 0.3 # share of validation and test trials with a misleading modality
 train_corruption: 0.0

@@ -1,6 +1,6 @@
 # @package data
 # Your own waveforms: a table with a time column and a column per condition, or an MNE file.
-_target_: torchpc.training.evoked_data.EvokedDataModule
+_target_: torchpc.training.EvokedDataModule
 path: ???
 conditions: null # the columns or MNE comments to fit; null takes all
 window: null # [first, last] time to fit, in ms

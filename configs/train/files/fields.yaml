@@ -1,5 +1,5 @@
 # Your own table (CSV, TSV or .xlsx): one row per sample, with numeric or categorical features.
-_target_: torchpc.training.fields_data.TableDataModule
+_target_: torchpc.training.TableDataModule
 path: ???
 label: null # null takes the column called label, class or target, or else the last
 features: null # null takes all the other columns

@@ -1,6 +1,6 @@
 # @package data
 # Your own images: folders by class, a folder of IDX or .npy files, or an .npz file.
-_target_: torchpc.training.image_data.ImageDataModule
+_target_: torchpc.training.ImageDataModule
 path: ???
 batch_size: 128
 size: null # one side or [height, width]; null takes it from the data

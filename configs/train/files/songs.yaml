@@ -1,6 +1,6 @@
 # @package data
 # Your own signals: one folder per class, one table or .npy file per song.
-_target_: torchpc.training.song_data.SongDataModule
+_target_: torchpc.training.SongDataModule
 path: ???
 validation_fraction: 0.1
 test_fraction: 0.1

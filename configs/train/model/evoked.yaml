@@ -4,7 +4,7 @@ defaults:
   - override /data: evoked
 
 model:
-  _target_: torchpc.training.evoked_task.EvokedTask.for_data
+  _target_: torchpc.training.EvokedTask.for_data
   repeated: [] # conditions in which the same stimulus came just before, such as [standard]
   gap: 300.0 # how long before, in ms
   circuit: # arguments of PCEvoked; any other can be given too

@@ -3,7 +3,7 @@ defaults:
   - override /data: three_objects
 
 model:
-  _target_: torchpc.training.fields_task.FieldsTask.for_data
+  _target_: torchpc.training.FieldsTask.for_data
   rule: online # the paper's local rule, or backprop
   learning_rate: null # null is the rule's default
   steps: 400 # ticks in one presentation

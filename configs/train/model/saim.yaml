@@ -4,7 +4,7 @@ defaults:
   - override /data: find_the_object
 
 model: # null chooses a value to suit the variant and the data
-  _target_: torchpc.training.saim_task.SAIMTask.for_data
+  _target_: torchpc.training.SAIMTask.for_data
   variant: em # or pe
   template_size: null # pixels a side; a little larger than the objects
   contrast: null # factor on the images, once their background is subtracted

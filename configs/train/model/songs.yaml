@@ -3,7 +3,7 @@ defaults:
   - override /data: songs
 
 model:
-  _target_: torchpc.training.song_task.SongTask.for_data
+  _target_: torchpc.training.SongTask.for_data
   width: 32
   output_log_precision: 6.0
   order: 2
