@@ -14,9 +14,9 @@ ROOT = Path(torchpc.__file__).parent
 CORE = {"dynamics", "nn", "filtering", "models"}
 MAY_IMPORT = {
     "dynamics": set(),
-    "nn": {"dynamics"},
+    "nn": {"dynamics", "data"},
     "filtering": {"dynamics"},
-    "models": {"dynamics", "nn", "filtering"},
+    "models": {"dynamics", "nn", "filtering", "data"},
     "data": set(),
     "analysis": {"data"},
     "training": CORE | {"data", "analysis"},

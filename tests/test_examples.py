@@ -33,7 +33,9 @@ def test_example_runs(example, tmp_path, monkeypatch, capsys):
     assert capsys.readouterr().out or list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem
+)
 def test_blocks_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
@@ -41,7 +43,9 @@ def test_blocks_run_in_order(page, tmp_path, monkeypatch):
         if language == "python":
             exec(compile(block, page.name, "exec"), namespace)
             continue
-        for program, *arguments in (shlex.split(line, comments=True) for line in block.splitlines()):
+        for program, *arguments in (
+            shlex.split(line, comments=True) for line in block.splitlines()
+        ):
             if program == "torchpc":
                 main(arguments)
             else:  # CI itself runs these.

@@ -163,7 +163,7 @@ def test_photos_are_scaled_down_upright_and_train_can_be_a_class(tmp_path):
         ({"x": IMAGES, "y": LABELS[:59]}, "60 images, but 'y' has 59 labels"),
         ({"x": IMAGES, "y": LABELS / 2}, "label of image 1 is 0.5"),
         ({"x": IMAGES, "y": LABELS * 0}, "only the class '0'"),
-        ({"x": IMAGES[:3], "y": LABELS[:3]}, "too few images"),
+        ({"x": IMAGES[:3], "y": LABELS[:3]}, "too few samples"),
         ({"x": IMAGES}, "cannot tell the train images and labels .* holds x"),
         ({"x": np.zeros((60, 3, 3, 3)), "y": LABELS}, "set channels_last"),
         (keras_arrays() | {"y_test": LABELS[45:] + 1}, "class '3' is in the test data but not"),

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpc._checks import has_values, require_choice, require_count, require_positive
+from torchpc._quantity import require_learnable
 from torchpc.errors import InputError
 from torchpc.filtering.equations import Equations
 from torchpc.filtering.hierarchy import Hierarchy
@@ -14,7 +15,6 @@ from torchpc.filtering.posterior import FilterState, Posterior, read_out
 from torchpc.filtering.records import as_record, embed, result_dtype
 from torchpc.filtering.simulation import Simulation, simulate
 from torchpc.filtering.tracking import explain, track
-from torchpc.nn.quantity import require_learnable
 
 # Beyond this, the covariance among derivatives is too ill-conditioned for float64.
 _HIGHEST_ORDER = 12

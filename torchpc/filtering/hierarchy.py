@@ -9,9 +9,9 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
+from torchpc._quantity import Quantity
 from torchpc.errors import InputError
 from torchpc.filtering.level import Level
-from torchpc.nn.quantity import Quantity
 
 _PRECISIONS = ("output_log_precision", "state_log_precision")
 

@@ -5,8 +5,8 @@ from collections.abc import Callable, Collection, Sequence
 import torch
 from torch import Tensor, nn
 
+from torchpc._quantity import Quantity, require_learnable
 from torchpc.errors import InputError
-from torchpc.nn.quantity import Quantity, require_learnable
 
 Function = Callable[[Tensor, Tensor], Tensor]
 Values = float | Sequence[float] | Tensor

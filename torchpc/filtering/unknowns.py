@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchpc._checks import require_choice, require_positive
+from torchpc._quantity import Quantity
 from torchpc.errors import InputError
 from torchpc.filtering.hierarchy import Hierarchy
 from torchpc.filtering.level import Values
-from torchpc.nn.quantity import Quantity
 
 
 class _Unknown(NamedTuple):

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from torchpc._checks import require_choice
+from torchpc._quantity import Quantity, require_learnable
 from torchpc.filtering.generalized_filter import GeneralizedFilter
 from torchpc.filtering.level import Level
-from torchpc.nn.quantity import Quantity, require_learnable
 
 _VARIANTS = ("song", "no_top_level", "first_order", "category", "chirp")
 _PRECISIONS = ("output_log_precision", "state_log_precision")

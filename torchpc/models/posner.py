@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchpc._quantity import Quantity, require_learnable
 from torchpc.filtering.generalized_filter import GeneralizedFilter
 from torchpc.filtering.level import Level
-from torchpc.nn.quantity import Quantity, require_learnable
 
 
 def _context(x: Tensor, v: Tensor) -> Tensor:

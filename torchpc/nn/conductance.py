@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from torchpc._checks import has_values, require_positive
+from torchpc._quantity import Quantity, require_learnable
 from torchpc.dynamics.circuit.problem import Terms, Unit
 from torchpc.dynamics.circuit.run import CircuitStepper, integrate_circuit, require_grid
 from torchpc.errors import InputError
-from torchpc.nn.quantity import Quantity, require_learnable
 
 
 @dataclass(frozen=True)

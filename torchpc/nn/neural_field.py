@@ -15,6 +15,7 @@ from torchpc._checks import (
     require_memory,
     require_positive,
 )
+from torchpc._quantity import Quantity, require_learnable
 from torchpc.data.population_codes import gaussian
 from torchpc.dynamics import Signal, Stepper, integrate
 from torchpc.dynamics.fusion import full_precision
@@ -22,7 +23,6 @@ from torchpc.dynamics.trees import working_dtype
 from torchpc.errors import InputError
 from torchpc.nn import field_equations as equations
 from torchpc.nn.field_equations import Boundary, FieldConstants
-from torchpc.nn.quantity import Quantity, require_learnable
 
 # Excitation, inhibition and global inhibition. In a plane they are Gepperth's beta = 4 times
 # 1 / (sqrt(2 pi) width), and times c0 = 0.0145. On a line they are what a ridge across ten rows

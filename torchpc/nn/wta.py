@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from torchpc._checks import has_values, require_count, require_finite, require_positive
+from torchpc._quantity import Quantity, require_learnable
 from torchpc.dynamics import Signal, integrate
 from torchpc.errors import InputError
 from torchpc.nn import competition
-from torchpc.nn.quantity import Quantity, require_learnable
 
 _LEARNABLE = (
     "gain",

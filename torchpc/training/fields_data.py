@@ -17,7 +17,7 @@ from torchpc.data.population_codes import population_code
 from torchpc.data.tables import read_table
 from torchpc.errors import InputError
 from torchpc.training.batches import Batches, Rows
-from torchpc.training.image_data import _hold_out
+from torchpc.training.splits import hold_out
 
 # Without learning, larger batches only save time.
 EVALUATION_BATCH_SIZE = 64
@@ -192,7 +192,7 @@ class TableDataModule(_FieldsDataModule):
         self.rows = {"train": torch.arange(len(table))}
         for split, fraction in self.fractions.items():
             rest = self.rows["train"]
-            held = _hold_out(labels[rest], round(fraction * len(table)), self.seed)
+            held = hold_out(labels[rest], round(fraction * len(table)), self.seed)
             self.rows |= {split: rest[held], "train": rest[~held]}
         train = self.rows["train"].tolist()
         self.features = feature_tables.fit_features(table, names, train, self.categorical)

@@ -18,6 +18,7 @@ from torchpc.data.pixels import Images, Preprocessing, Standardize, measure
 from torchpc.data.shapes import CLASS_NAMES, SIZE, level_range, make_shapes
 from torchpc.errors import InputError
 from torchpc.training.batches import Batches
+from torchpc.training.splits import hold_out
 
 
 class _Selection:
@@ -82,7 +83,7 @@ class _LabeledDataModule(LightningDataModule):
         images, labels = sources["train"]
         for split, fraction in self._fractions.items():
             if split not in sources:
-                held = _hold_out(labels[rows["train"]], round(fraction * len(labels)), self.seed)
+                held = hold_out(labels[rows["train"]], round(fraction * len(labels)), self.seed)
                 rows[split], rows["train"] = rows["train"][held], rows["train"][~held]
                 sources[split] = images, labels
 
@@ -121,23 +122,6 @@ class _LabeledDataModule(LightningDataModule):
             shuffle=split == "train",
             seed=self.seed,
         )
-
-
-def _hold_out(labels: Tensor, count: int, seed: int) -> Tensor:
-    """A mask of about `count` random rows, with classes in proportion and none used up."""
-    order = torch.from_numpy(np.random.default_rng(seed).permutation(len(labels)))
-    order = order[labels[order].argsort(stable=True)]
-    sizes = labels.bincount()
-    size = sizes[labels[order]]
-    place = torch.arange(len(labels)) - (sizes.cumsum(0) - sizes)[labels[order]]
-    spare = place < size - 1
-    if not spare.any():
-        raise InputError(
-            "too few images to hold some out for validation and testing; "
-            "give at least three in a class"
-        )
-    chosen = ((place + 0.5) / size)[spare].argsort(stable=True)[: max(1, count)]
-    return torch.zeros(len(labels), dtype=torch.bool).index_fill_(0, order[spare][chosen], True)
 
 
 class ImageDataModule(_LabeledDataModule):

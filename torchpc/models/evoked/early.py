@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpc._checks import require_choice, require_positive
+from torchpc._quantity import Quantity, require_learnable
 from torchpc.dynamics.circuit.problem import Unit
 from torchpc.dynamics.circuit.run import (
     CircuitSolution,
@@ -17,7 +18,6 @@ from torchpc.dynamics.circuit.run import (
 )
 from torchpc.errors import InputError
 from torchpc.nn.conductance import Membrane, as_input, as_sequences, time_constant_quantity
-from torchpc.nn.quantity import Quantity, require_learnable
 
 EARLY_PRESENTATION = -10.0  # The paper's C_er, which makes the early response a negativity.
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from torchpc.nn.quantity import Sign
+from torchpc._quantity import Sign
 
 
 class Published(NamedTuple):

@@ -14,6 +14,7 @@ from torchpc._checks import (
     require_memory,
     require_positive,
 )
+from torchpc._quantity import Quantity, require_learnable
 from torchpc.dynamics import Solution, integrate
 from torchpc.dynamics.fusion import full_precision
 from torchpc.errors import InputError
@@ -21,7 +22,6 @@ from torchpc.models.saim.constants import CONSTANTS, DURATION, sign_of
 from torchpc.models.saim.equations import Equations, units_of
 from torchpc.models.saim.results import SAIMReadout, SAIMResult, SAIMState
 from torchpc.nn import sigma_pi
-from torchpc.nn.quantity import Quantity, require_learnable
 
 Variant = Literal["em", "pe", "pe_printed", "pe_gradient"]
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from torchpc._checks import require_positive
+from torchpc._quantity import Quantity, require_learnable
 from torchpc.errors import InputError
-from torchpc.nn.quantity import Quantity, require_learnable
 
 PerLayer = float | Sequence[float] | Tensor
 

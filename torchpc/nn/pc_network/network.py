@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpc._checks import require_choice, require_count, require_positive
+from torchpc._quantity import Quantity, require_learnable
 from torchpc.errors import InputError
 from torchpc.nn.pc_network import learning
 from torchpc.nn.pc_network.batch import NUDGE_SIGNS, Batch
@@ -15,7 +16,6 @@ from torchpc.nn.pc_network.ends import clamp_ends, require_batch, run_blocks
 from torchpc.nn.pc_network.energy import Energy
 from torchpc.nn.pc_network.plan import forward_weights
 from torchpc.nn.pc_network.relaxation import PCResult, PCState
-from torchpc.nn.quantity import Quantity, require_learnable
 
 
 class PCNetwork(nn.Module):
