@@ -35,10 +35,9 @@ class Finding(NamedTuple):
     """What a `SAIMTask` finds in a batch of images.
 
     Attributes:
-        label: The first template to reach the threshold, or else the one that leads at the end,
-            (batch,). It is -1 for a blank image.
+        label: The template that leads at the end of the trial, or -1 for a blank image, (batch,).
         confidence: That template unit's output at the end of the trial, (batch,).
-        reaction_time: When the threshold was reached, in iterations; infinite if never, (batch,).
+        reaction_time: When it reached the threshold, in iterations; infinite if never, (batch,).
         location: The attended row and column at the end of the trial, (batch, 2).
     """
 
@@ -127,11 +126,12 @@ class SAIMTask(Task):
         """Name and locate the object in each image."""
         images = self.prepare(images)
         result = self.model.infer(images, stop=False)
-        label = torch.where(result.choice < 0, result.knowledge.argmax(1), result.choice)
-        confidence = result.knowledge.gather(1, label[:, None])[:, 0]
+        # Not `result.choice`: training shapes only the end, so another template may peak earlier.
+        confidence, label = result.knowledge.max(1)
+        reaction_time = result.crossing.gather(1, label[:, None])[:, 0]
         seen = images.flatten(1).any(1)
         label, location = label.where(seen, -1), result.location.where(seen[:, None], -1)
-        return Finding(label, confidence * seen, result.reaction_time, location)
+        return Finding(label, confidence * seen, reaction_time, location)
 
     def predict_file(self, path: Path) -> dict[str, list[Any]]:
         """Name and locate the object in each image of a file or folder."""

@@ -164,15 +164,16 @@ class SAIM(nn.Module):
             record=record,
             record_every=record_every,
         )
-        reaction_time, first = solution.crossing.min(1)
         # Feedback alone can lift a strong template to the threshold, but then nothing was seen.
-        reaction_time = torch.where(images.flatten(1).any(1), reaction_time, math.inf)
+        crossing = solution.crossing.where(images.flatten(1).any(1, keepdim=True), math.inf)
+        reaction_time, first = crossing.min(1)
         selection, focus, knowledge = equations.outputs(solution.state)
         peak, width = solution.state.selection.flatten(1).argmax(1), images.shape[-1]
         return SAIMResult(
             state=solution.state,
             choice=torch.where(reaction_time.isfinite(), first, -1),
             reaction_time=reaction_time,
+            crossing=crossing,
             location=torch.stack([peak // width, peak % width], 1),
             focus=focus,
             selection=selection,

@@ -54,6 +54,7 @@ class SAIMResult:
             blank, (batch,).
         reaction_time: When it did, in iterations, or infinity, (batch,). As in the paper, the
             starting state is iteration 1. It is interpolated between steps and differentiable.
+        crossing: When each template first reached the threshold, or infinity, (batch, templates).
         location: The row and column of the most active selection unit, (batch, 2).
         focus: The focus of attention, (batch, *template shape).
         selection: The selection network's outputs, (batch, height, width).
@@ -65,6 +66,7 @@ class SAIMResult:
     state: SAIMState
     choice: Tensor
     reaction_time: Tensor
+    crossing: Tensor
     location: Tensor
     focus: Tensor
     selection: Tensor
