@@ -28,7 +28,7 @@ def describe_saim(task: "SAIMTask", data: Any, report: Report) -> dict[str, Any]
     if type(data).test_dataloader is LightningDataModule.test_dataloader:
         return {}
 
-    batches = []
+    batches: list[tuple[Finding, Tensor]] = []
     for images, labels in data.test_dataloader():
         if not batches:
             first_images = images

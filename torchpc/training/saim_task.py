@@ -106,7 +106,8 @@ class SAIMTask(Task):
         # Tied to the templates, PE-SAIM's feedback pushes attention away from what it knows.
         separate = options.setdefault("separate_feedback", family == "pe")
         learn = ["templates", *["feedback"] * separate, *GAINS * softmax]
-        defaults = (SOFTMAX_OPTIONS if softmax else SIGMOID_OPTIONS)[family] | {"learn": learn}
+        options.setdefault("learn", learn)
+        defaults = (SOFTMAX_OPTIONS if softmax else SIGMOID_OPTIONS)[family]
         return cls(
             class_names=data.class_names,
             channels=sample.shape[1],

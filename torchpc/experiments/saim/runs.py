@@ -65,7 +65,7 @@ def noisy_trials(variant: Variant, studies: int, generator: torch.Generator) -> 
 def every_place(variant: Variant) -> Places:
     """Show each object without noise at all 121 places where it fits."""
     centers = torch.cartesian_prod(torch.arange(3, 14), torch.arange(3, 14))
-    images = [display([(name, *center)]) for name in OBJECTS for center in centers.tolist()]
+    images = [display([(name, y, x)]) for name in OBJECTS for y, x in centers.tolist()]
     result = _model(variant).infer(torch.stack(images))
     shown = torch.arange(len(OBJECTS)).repeat_interleave(len(centers))
     located = (result.location == centers.repeat(len(OBJECTS), 1)).all(1)
@@ -79,7 +79,7 @@ def visual_search(variant: Variant, generator: torch.Generator) -> Trials:
     def scene(set_size: int) -> Tensor:
         places = cells[torch.randperm(len(cells), generator=generator)[:set_size]].tolist()
         names = "+" + "2" * (set_size - 1)
-        return display([(name, *at) for name, at in zip(names, places, strict=True)], size=27)
+        return display([(name, y, x) for name, (y, x) in zip(names, places, strict=True)], size=27)
 
     images = [torch.stack([scene(set_size) for _ in range(TRIALS)]) for set_size in SET_SIZES]
     step_size = 2
