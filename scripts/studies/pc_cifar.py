@@ -10,8 +10,7 @@ from torchpc.models.architectures import convnet
 SHARED = {"epochs": 6, "learning_rate": 5e-3, "weight_decay": 0.1, "output": "cross_entropy"}
 ROWS = {
     "backprop": SHARED | {"method": "backprop"},
-    "pc": SHARED | {"steps": 3, "step_size": 0.02},
-    "pc-small-step": SHARED | {"steps": 3, "step_size": 0.005},
+    "pc": SHARED | {"steps": 3, "step_size": 0.005},
     "epc": SHARED | {"method": "epc", "steps": 2, "step_size": 1e-4},
 }
 
