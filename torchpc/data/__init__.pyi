@@ -1,5 +1,6 @@
 from .bumps import bump as bump
 from .bumps import posner_trial as posner_trial
+from .displays import Scenes as Scenes
 from .displays import display as display
 from .displays import find_the_object as find_the_object
 from .displays import glyphs as glyphs

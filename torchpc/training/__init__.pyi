@@ -14,6 +14,7 @@ from .image_data import ImageDataModule as ImageDataModule
 from .image_data import ShapesDataModule as ShapesDataModule
 from .saim_data import FindTheObjectDataModule as FindTheObjectDataModule
 from .saim_data import ScatteredDigitsDataModule as ScatteredDigitsDataModule
+from .saim_task import Finding as Finding
 from .saim_task import SAIMTask as SAIMTask
 from .song_data import SongDataModule as SongDataModule
 from .song_data import SyntheticSongDataModule as SyntheticSongDataModule
