@@ -11,6 +11,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 
 from torchpc.cli import main
 
@@ -23,6 +24,13 @@ PAGES = sorted({*FIRST_PAGES, *(REPOSITORY / "docs").glob("*.md")})
 def blocks(page):
     languages = "python|bash" if page in FIRST_PAGES else "python"
     return re.findall(rf"^```({languages})\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.fixture(autouse=True)
+def _restore_grad_mode():
+    """A program may switch gradients off for good, since its process normally ends with it."""
+    with torch.enable_grad():
+        yield
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 
 from torchpc._checks import require_choice
-from torchpc.analysis.mne_evoked import from_mne, import_mne
 from torchpc.data._paths import existing, unreadable
+from torchpc.data.mne_input import from_mne, import_mne
 from torchpc.data.tables import Table, read_table
 from torchpc.data.waveforms import Waveforms
 from torchpc.errors import InputError

@@ -8,7 +8,7 @@ model:
   method: pc # pc, epc, ipc or backprop
   output: cross_entropy # or mse
   steps: 3
-  step_size: 0.02
+  step_size: ${oc.select:by_method.step_size.${model.method},0.005}
   momentum: 0.0
   tolerance: null
   nudging: null # positive, negative or centered
@@ -26,3 +26,6 @@ model:
 
 trainer:
   max_epochs: 2
+
+by_method: # defaults for the methods that need their own
+  step_size: {epc: 0.0001}

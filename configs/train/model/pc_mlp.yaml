@@ -8,7 +8,7 @@ model:
   method: pc # pc, epc, ipc or backprop
   output: mse # or cross_entropy
   steps: 4
-  step_size: 0.02
+  step_size: ${oc.select:by_method.step_size.${model.method},0.02}
   momentum: 0.0
   tolerance: null
   nudging: null # positive, negative or centered
@@ -17,9 +17,13 @@ model:
   learn: [] # any of precision, feedback
   compile: false
 
-  learning_rate: 0.003
+  learning_rate: ${oc.select:by_method.learning_rate.${model.method},0.003}
   warmup: 0.0
   weight_decay: 0.0
   head: # options of the WTA head
     gain: 1.0
     threshold: 0.7
+
+by_method: # defaults for the methods that need their own
+  step_size: {epc: 0.003, ipc: 0.3}
+  learning_rate: {ipc: 0.0007}
