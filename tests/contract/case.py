@@ -18,6 +18,7 @@ class Case:
         loss: The training loss of (module, input); by default the mean square of the output.
         infer: Calls `infer` on (module, input); by default `module.infer(input)`.
         float64_inside: Whether the module works in float64 whatever it is given.
+        recompiles: Why a short batch compiles again, if it does.
         exempt: Reasons by test name (such as "test_meta_device") where the contract cannot apply.
     """
 
@@ -27,4 +28,5 @@ class Case:
     loss: Callable[[nn.Module, Tensor], Tensor] = lambda module, x: module(x).square().mean()
     infer: Callable[[nn.Module, Tensor], object] = lambda module, x: module.infer(x)
     float64_inside: bool = False
+    recompiles: str = ""
     exempt: dict[str, str] = field(default_factory=dict)

@@ -174,5 +174,5 @@ def test_compiled(case):
         assert_close(found, expected, rtol=1e-3, atol=1e-4, equal_nan=True)
 
     compare(case.example(11))
-    with torch.compiler.set_stance("fail_on_recompile"):
+    with torch.compiler.set_stance("default" if case.recompiles else "fail_on_recompile"):
         compare(case.example(7))

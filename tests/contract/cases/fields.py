@@ -15,13 +15,14 @@ def hierarchy(**options):
     return model
 
 
+# An odd number of rows gives a ridge one peak, which rounding cannot move.
 CASES = [
     Case(
         "NeuralField",
         lambda **options: NeuralField(
-            (4, 20), steps=16, time_constant=5.0, resets=[4], learn=("excitation",), **options
+            (5, 20), steps=16, time_constant=5.0, resets=[4], learn=("excitation",), **options
         ),
-        lambda batch: population_code(20 * torch.rand(batch), (4, 20)),
+        lambda batch: population_code(20 * torch.rand(batch), (5, 20)),
     ),
     Case(
         "NeuralField-kernel",
@@ -29,6 +30,7 @@ CASES = [
             21, steps=16, boundary="circular", learn=("kernel",), **options
         ),
         lambda batch: population_code(21 * torch.rand(batch, 2), 21),
+        recompiles="torch picks another convolution for fewer than 16 planes",
     ),
     Case(
         "FieldHierarchy",
