@@ -1,7 +1,7 @@
 """PCNetwork's training step beside pcx, backprop and the bare matrix products.
 
-    python -m venv /tmp/pcx && /tmp/pcx/bin/pip install pcx
-    python scripts/benchmarks/pc_network.py --pcx-python /tmp/pcx/bin/python --threads 1
+    python -m venv .venv-pcx && .venv-pcx/bin/pip install pcx
+    python scripts/benchmarks/pc_network.py --pcx-python .venv-pcx/bin/python --threads 1
 
 A step is a forward pass, the relaxation, the weight gradients and Adam, on a batch of 128 in
 float32. All contenders start from the same weights and batch, and run on the same cores.
