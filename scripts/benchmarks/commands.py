@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from itertools import pairwise
 
 import torch
 from lightning import Callback, Trainer
@@ -15,35 +16,47 @@ from timing import compare, parser, seconds, show
 from torchpc.cli import main as torchpc
 from torchpc.training import Classifier
 
+TURN = 32
+
 
 class Stopwatch(Callback):
-    """Times each whole epoch, with validation and checkpoint, and the same steps bare before it."""
+    """Times each whole epoch, with validation and checkpoint, against the same steps bare.
+
+    The two take turns every few dozen batches, so a host that changes its pace slows both alike.
+    """
 
     def on_train_start(self, trainer: Trainer, task: Classifier) -> None:
         self.network = copy.deepcopy(task.network)
         self.optimizer = torch.optim.AdamW(self.network.parameters(), fused=True)
         self.batches = [[part.to(task.device) for part in b] for b in trainer.train_dataloader]
         self.bare: list[float] = []
-        self.whole: list[float] = []
+        self.starts: list[float] = []
 
-    def bare_epoch(self) -> None:
-        for images, labels in self.batches:
+    def bare_steps(self, first: int) -> None:
+        for images, labels in self.batches[first : first + TURN]:
             self.optimizer.zero_grad()
             self.network.loss(images, labels).backward()
             self.optimizer.step()
 
     def on_train_epoch_start(self, trainer: Trainer, task: Classifier) -> None:
-        if self.bare:
-            self.whole.append(time.perf_counter() - self.start)
-        self.bare.append(seconds(self.bare_epoch))
-        self.start = time.perf_counter()
+        self.starts.append(time.perf_counter())
+        self.bare.append(0.0)
+
+    def on_train_batch_start(
+        self, trainer: Trainer, task: Classifier, _: object, index: int
+    ) -> None:
+        if index % TURN == 0:
+            self.bare[-1] += seconds(lambda: self.bare_steps(index))
 
     def on_train_end(self, trainer: Trainer, task: Classifier) -> None:
-        self.whole.append(time.perf_counter() - self.start)
-        whole, bare = statistics.median(self.whole), statistics.median(self.bare)
+        both = [end - start for start, end in pairwise([*self.starts, time.perf_counter()])]
+        ratios = [(total - bare) / bare for total, bare in zip(both, self.bare, strict=True)]
+        how = "compiled" if self.network.compiled else "eager"
+        step = statistics.median(self.bare) / len(self.batches)
         print()
-        show("bare training step", 1e3 * bare / len(self.batches), unit="ms")
-        show("epoch through torchpc train / bare steps", whole / bare, at_most=1.3)
+        show(f"bare training step, {how}", 1e3 * step, unit="ms")
+        label = f"epoch through torchpc train / bare steps, {how}"
+        show(label, statistics.median(ratios), at_most=1.3)
 
 
 def python(*arguments: str) -> Callable[[], object]:
@@ -67,6 +80,7 @@ def start_up(rounds: int) -> None:
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--fashion-mnist", help="its folder; by default the synthetic shapes")
+    options.add_argument("--compile", action="store_true", help="train with model.compile=true")
     arguments = options.parse_args()
     torch.set_num_threads(arguments.threads)
     start_up(arguments.rounds)
@@ -79,7 +93,7 @@ def main() -> None:
             f"trainer.accelerator={arguments.device.type}",
             "trainer.callbacks=[{_target_:__main__.Stopwatch}]",
         ]
-        torchpc(["train", *data, *trainer, f"out={out}"])
+        torchpc(["train", *data, *trainer, f"model.compile={arguments.compile}", f"out={out}"])
 
 
 if __name__ == "__main__":

@@ -119,3 +119,19 @@ def test_lightning_resumes_from_any_checkpoint_to_the_same_batches(tmp_path, whe
     assert len(checkpoints) in (3, 9)
     for checkpoint in checkpoints:
         assert fit([], checkpoint) == unbroken[int(checkpoint.stem.removeprefix("step=")) :]
+
+
+@pytest.mark.parametrize("fetch", [2, 3, 50])
+def test_fetching_several_batches_at_once_changes_none(monkeypatch, fetch):
+    options = {"batch_size": 4, "shuffle": True}
+    assert served(27, **options, fetch=fetch) == served(27, **options)
+    assert shares(monkeypatch, 2, 27, **options, fetch=fetch) == shares(
+        monkeypatch, 2, 27, **options
+    )
+
+
+def test_a_pass_resumes_within_a_fetch():
+    loader, resumed = (Batches(torch.arange(9), batch_size=2, fetch=3) for _ in range(2))
+    next(iter(loader))
+    resumed.load_state_dict(loader.state_dict())
+    assert [rows.tolist() for (rows,) in resumed] == [[2, 3], [4, 5], [6, 7], [8]]

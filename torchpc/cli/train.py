@@ -4,7 +4,7 @@ import logging
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ import torch
 from hydra.utils import instantiate
 from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
+from lightning.pytorch.profilers import PassThroughProfiler
 from omegaconf import DictConfig, OmegaConf
 
 from torchpc._checks import require_count
@@ -25,6 +26,8 @@ from torchpc.errors import InputError
 from torchpc.training.callbacks import History, SaveEveryEpoch, SeedEveryEpoch
 from torchpc.training.checkpoints import SafeCheckpointIO, read_checkpoint
 from torchpc.training.task import Task
+
+_NOTHING = nullcontext()
 
 
 def run(config: DictConfig, out: Path, report: Report) -> None:
@@ -86,6 +89,13 @@ def _without_advice() -> Iterator[None]:
                 logger.setLevel(level)
 
 
+class _NoProfiler(PassThroughProfiler):
+    """Lightning's idle profiler still builds a generator around each of a step's fifty hooks."""
+
+    def profile(self, action_name: str) -> Any:
+        return _NOTHING
+
+
 def _trainer(config: DictConfig, out: Path, history: History) -> lightning.Trainer:
     options = instantiate(config.trainer, _convert_="all")
     require_count("trainer.max_epochs", options["max_epochs"])
@@ -99,7 +109,12 @@ def _trainer(config: DictConfig, out: Path, history: History) -> lightning.Train
         callbacks.append(TQDMProgressBar(refresh_rate=25))
     options["callbacks"] = [*callbacks, *options.get("callbacks", [])]
     options["plugins"] = [SafeCheckpointIO(), *options.get("plugins", [])]
-    defaults = {"logger": loggers, "num_sanity_val_steps": 0, "enable_model_summary": False}
+    defaults = {
+        "logger": loggers,
+        "num_sanity_val_steps": 0,
+        "enable_model_summary": False,
+        "profiler": _NoProfiler(),
+    }
     try:
         trainer = lightning.Trainer(default_root_dir=out, **(defaults | options))
     except (TypeError, ValueError) as error:

@@ -22,9 +22,9 @@ class Rows(Protocol):
 class Batches:
     """Batches of rows from tensors of equal length, for Lightning or a plain loop.
 
-    Each batch is a tuple with one entry per source, taken in a single indexing operation. The
-    order depends only on `seed` and the epoch, and a checkpoint records the place within the
-    epoch, so a resumed run sees the batches of an unbroken one.
+    Each batch is a tuple with one entry per source. The order depends only on `seed` and the
+    epoch, and a checkpoint records the place within the epoch, so a resumed run sees the batches
+    of an unbroken one.
 
     Under DDP, n processes with `batch_size` b share out the batches that one process would see
     with n * b. When shuffling (that is, training), a last batch that does not divide evenly goes
@@ -36,13 +36,15 @@ class Batches:
         batch_size: Rows per batch and process. The last batch may be shorter.
         shuffle: Whether to draw a new order for each epoch.
         seed: Seed of the order.
+        fetch: How many batches to take in one indexing operation. The batches stay the same.
     """
 
     def __init__(
-        self, *sources: Rows, batch_size: int, shuffle: bool = False, seed: int = 0
+        self, *sources: Rows, batch_size: int, shuffle: bool = False, seed: int = 0, fetch: int = 1
     ) -> None:
         require_count("batch_size", batch_size)
         require_count("seed", seed, least=0)
+        require_count("fetch", fetch)
         lengths = [len(source) for source in sources]
         if len(set(lengths)) != 1 or not lengths[0]:
             raise InputError(f"batches need sources of one length above zero, got {lengths}")
@@ -50,6 +52,7 @@ class Batches:
         self.batch_size = batch_size
         self.shuffle = shuffle
         self.seed = seed
+        self.fetch = fetch
         self._epoch = 0
         self._served = 0
         self._resume: dict[str, int] = {}
@@ -85,13 +88,15 @@ class Batches:
         resume, self._resume = self._resume, {}
         first = resume["served"] if resume.get("epoch") == self._epoch else 0
         rank, processes = _place()
-        order, count, stride = self._order(), len(self), self.batch_size * processes
-        for index in range(first, count):
-            rows = order[index * stride : (index + 1) * stride if index + 1 < count else None]
-            if processes > 1:
-                rows = self._share(rows, rank, processes)
-            self._served = index + 1
-            yield tuple(_take(source, rows) for source in self.sources)
+        stride = self.batch_size * processes
+        batches = self._order().tensor_split(list(range(stride, len(self) * stride, stride)))
+        for start in range(first, len(batches), self.fetch):
+            shares = [self._share(b, rank, processes) for b in batches[start : start + self.fetch]]
+            rows, sizes = torch.cat(shares), [len(share) for share in shares]
+            parts = [_take(source, rows).split(sizes) for source in self.sources]
+            for served, batch in enumerate(zip(*parts, strict=True), start + 1):
+                self._served = served
+                yield batch
 
     def _order(self) -> Tensor:
         length = len(self.sources[0])

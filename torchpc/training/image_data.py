@@ -13,12 +13,16 @@ from torch.utils.data import Dataset
 
 from torchpc._checks import require_count, require_memory
 from torchpc.data.datasets import image_and_label, stated_class_names, wrap_datasets
+from torchpc.data.image_arrays import ImageArray
 from torchpc.data.labeled import LabeledImages, read_labeled_images
 from torchpc.data.pixels import Images, Preprocessing, Standardize, measure
 from torchpc.data.shapes import CLASS_NAMES, SIZE, level_range, make_shapes
 from torchpc.errors import InputError
 from torchpc.training.batches import Batches
 from torchpc.training.splits import hold_out
+
+# Small batches cost more in calls than in pixels, so they are fetched and validated together.
+_FETCHED_PIXELS = 2**19
 
 
 class _Selection:
@@ -28,6 +32,7 @@ class _Selection:
         self.images = images
         self.rows = rows
         self.standardize = standardize
+        self.is_array = isinstance(images, Tensor | ImageArray)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -116,12 +121,23 @@ class _LabeledDataModule(LightningDataModule):
 
     def _batches(self, split: str) -> Batches:
         self.setup()
+        selection, labels = self._splits[split]
+        fitting = max(1, _FETCHED_PIXELS // (self.batch_size * math.prod(self.input_shape)))
         return Batches(
-            *self._splits[split],
-            batch_size=self.batch_size,
+            selection,
+            labels,
+            batch_size=self.batch_size * (min(fitting, 4) if split == "validation" else 1),
             shuffle=split == "train",
             seed=self.seed,
+            # A dataset's random transforms would then draw their numbers in another order.
+            fetch=fitting if split == "train" and selection.is_array else 1,
         )
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, index: int) -> Any:
+        """Move a batch, sparing those of `Batches` Lightning's search through nested data."""
+        if type(batch) is tuple and all(isinstance(part, Tensor) for part in batch):
+            return tuple(part.to(device, non_blocking=device.type == "cuda") for part in batch)
+        return super().transfer_batch_to_device(batch, device, index)
 
 
 class ImageDataModule(_LabeledDataModule):

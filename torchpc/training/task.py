@@ -20,6 +20,13 @@ class Task(LightningModule):
 
     kind: ClassVar[str]
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning sets this fifty times a step, and a module's own checks are slow.
+        if name == "_current_fx_name":
+            self.__dict__[name] = value
+        else:
+            super().__setattr__(name, value)
+
     @classmethod
     def for_data(cls, data: Any, **options: Any) -> Self:
         """Build the task, taking sizes and class names from a data module that is set up."""
