@@ -10,7 +10,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._higher_order_ops.scan import scan
 
 from torchpc.dynamics import trees
 from torchpc.dynamics.blocks import Step, any_batch, run_block
@@ -61,6 +60,8 @@ def _loop(
         times = torch.cat([spans[:1, 0], spans[:, 1]])
         states, margins = run_block(step, keep_all, times, state, inputs, kicks)
         return trees.tensors(trees.stack(states)), margins
+
+    from torch._higher_order_ops.scan import scan  # Slow to import, and seldom needed.
 
     def one_step(before: list[Tensor], now: tuple[Tensor, list[Tensor]]) -> Tree:
         span, kick = now

@@ -12,20 +12,19 @@ def labels(x):
     return (x.flatten(1)[:, :2] > 0).sum(1)
 
 
-def case(name, blocks, shape, exempt=(), **options):
+def case(name, blocks, shape, **options):
     return Case(
         name=name,
         build=lambda **extra: PCNetwork(blocks(), **options, **extra),
         example=lambda batch: torch.randn(batch, *shape),
         loss=lambda net, x: net.loss(x, labels(x)),
         infer=lambda net, x: net.infer(x, labels(x), record=True),
-        exempt=dict(exempt),
     )
 
 
 def with_autograd():
     hidden = nn.Sequential(nn.ELU(inplace=True), nn.Linear(6, 5), nn.BatchNorm1d(5), nn.Dropout())
-    return [hidden, nn.Sequential(nn.ReLU(inplace=True), nn.LayerNorm(5), nn.Linear(5, 3))]
+    return [hidden, nn.Sequential(nn.SiLU(inplace=True), nn.LayerNorm(5), nn.Linear(5, 3))]
 
 
 small_mlp = partial(mlp, (6,), 3, widths=(5, 4))
@@ -40,5 +39,5 @@ CASES = [
     ),
     case("PCNetwork-epc", partial(residual_mlp, (6,), 3, width=5, depth=4), (6,), method="epc"),
     case("PCNetwork-learned", small_mlp, (6,), nudging="centered", learn=("precision", "feedback")),
-    case("PCNetwork-autograd", with_autograd, (6,), {"test_compiled": "autograd runs eagerly"}),
+    case("PCNetwork-autograd", with_autograd, (6,)),
 ]

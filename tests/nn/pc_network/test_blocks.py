@@ -9,7 +9,6 @@ from torch.nn.utils import parametrizations, prune
 from torch.testing import assert_close
 
 from tests.nn.pc_network import naive
-from torchpc.dynamics import FusionWarning
 from torchpc.nn.pc_network import PCNetwork, Residual, Scale
 from torchpc.nn.pc_network.plan import Plan
 
@@ -140,13 +139,6 @@ def test_one_dropout_mask_per_relaxation(tolerance):
     (taken,) = result.steps.unique().tolist()
     expected = naive.relax([first, nn.Sequential(Mask(mask), last)], x, y, taken, 0.1)
     assert_close(result.states[0], expected[0])
-
-
-def test_compile_says_when_a_layer_needs_autograd():
-    blocks, x, y = around(nn.ELU())
-    with pytest.warns(FusionWarning, match="ELU"):
-        loss = PCNetwork(blocks, compile=True).loss(x, y)
-    assert_close(loss, PCNetwork(blocks).loss(x, y))
 
 
 def test_float32_tanh_shortcut_is_accurate():

@@ -45,15 +45,21 @@ class Batch:
         self.net, self.x, self.y = net, x, y
         self.plan = Plan(net.blocks, net.feedback)
         self.nudges = [sign * net.nudge for sign in NUDGE_SIGNS[net.nudging]] or [1.0]
-        self.compiled = net.compiled and not self.plan.replays
-        if net.compiled and not self.compiled:
-            name = type(self.plan.replays[0].module).__name__
-            message = f"PCNetwork runs eagerly, because {name} needs autograd"
-            warnings.warn(message, FusionWarning, stacklevel=3)
+        self.compiled, self.name = net.compiled, "PCNetwork"
+        if self.compiled and self.plan.replays:
+            # Under a name of its own, a layer that fails to compile slows no other network.
+            kinds = sorted({type(replay.module).__name__ for replay in self.plan.replays})
+            self.name += f" with {', '.join(kinds)}"
         self._set_up_energy()
         with torch.no_grad():
             self.input = x.detach()
-            prediction = self._like_prediction() if self.compiled else self.passes[-1].output
+            # An autograd layer's first call is an ordinary one, so it is made outside the graph.
+            spare_pass = self.compiled and not self.plan.replays
+            prediction = self._like_prediction() if spare_pass else self.passes[-1].output
+            if self.compiled and (obstacle := self.plan.obstacle_to_compiling()):
+                self.compiled = False
+                message = f"PCNetwork runs eagerly, because {obstacle}"
+                warnings.warn(message, FusionWarning, stacklevel=3)
             target = y.detach() if isinstance(y, Tensor) else y
             self.clamp = clamp_ends(x, target, prediction, net.output, free_input, free_target)
         if self.compiled:
@@ -169,6 +175,7 @@ class Batch:
             together=any(replay.needs_whole_batch for replay in self.plan.replays),
             record=record,
             compile=self.compiled,
+            name=self.name,
         )
 
     def _continued(self, state: PCState, fresh: PCState) -> PCState:
@@ -190,7 +197,7 @@ class Batch:
     def _kernel(self, function: Callable[..., Any]) -> Callable[..., Any]:
         if not self.compiled:
             return function
-        return fuse(function, "PCNetwork", cpp_wrapper=self.input.is_cpu)
+        return fuse(function, self.name, cpp_wrapper=self.input.is_cpu)
 
     def _starting_energy(self) -> Tensor:
         return learning.starting_energy(self.energy, self.passes[-1].output, self.clamp)

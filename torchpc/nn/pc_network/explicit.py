@@ -131,9 +131,29 @@ def _pair(size: Any) -> list[int]:
 
 def _max_pool(layer: nn.MaxPool2d, x: Tensor) -> Pass:
     sizes = layer.kernel_size, layer.stride, layer.padding, layer.dilation
-    window = *[_pair(size) for size in sizes], layer.ceil_mode
+    kernel, stride, padding, dilation = (_pair(size) for size in sizes)
+    adjacent = stride == kernel and padding == [0, 0] and dilation == [1, 1]
+    whole = x.shape[-2] % kernel[0] == 0 and x.shape[-1] % kernel[1] == 0
+    if adjacent and whole and torch.compiler.is_compiling():
+        return _max_of_tiles(x, *kernel)
+    window = kernel, stride, padding, dilation, layer.ceil_mode
     y, winners = aten.max_pool2d_with_indices(x, *window)
     return Pass(y, lambda delta: aten.max_pool2d_with_indices_backward(delta, x, *window, winners))
+
+
+def _max_of_tiles(x: Tensor, height: int, width: int) -> Pass:
+    """Max pooling in a form that the compiler can vectorize. The first of equal values wins."""
+    # Channels go last, as in the compiler's convolutions.
+    tiles = x.movedim(-3, -1).unflatten(-2, (-1, width)).unflatten(-4, (-1, height))
+    places = torch.arange(height * width, device=x.device).float().view(height, 1, width, 1)
+    y = tiles.amax((-4, -2), keepdim=True)
+    winners = places.where(tiles == y, torch.inf).amin((-4, -2), keepdim=True)
+
+    def back(delta: Tensor) -> Tensor:
+        spread = delta.movedim(-3, -1).reshape(y.shape).where(places == winners, 0)
+        return spread.flatten(-5, -4).flatten(-3, -2).movedim(-1, -3)
+
+    return Pass(y.squeeze((-4, -2)).movedim(-1, -3), back)
 
 
 def _average_pool(layer: nn.AvgPool2d, x: Tensor) -> Pass:

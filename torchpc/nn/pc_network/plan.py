@@ -37,6 +37,16 @@ class Plan:
         self.parameters.append(parameter)
         return len(self.parameters) - 1
 
+    def obstacle_to_compiling(self) -> str | None:
+        """After a forward pass, make the autograd layers ready to be traced, or say why not."""
+        for replay in self.replays:
+            name = type(replay.module).__name__
+            if not all(map(_is_plain, replay.module.modules())):
+                return f"{name} has hooks"
+            if not replay.prepare_to_compile():
+                return f"{name} draws random numbers"
+        return None
+
     def _chain(self, module: nn.Module) -> explicit.Rule:
         return partial(explicit.chain, [self._rule(layer) for layer in _layers(module)])
 

@@ -96,6 +96,7 @@ def relax(
     together: bool = False,
     record: bool = False,
     compile: bool = False,
+    name: str = "PCNetwork",
 ) -> Relaxed:
     """Descend on each sample's energy.
 
@@ -110,6 +111,7 @@ def relax(
         together: Stop no sample before all can stop.
         record: Keep the trace.
         compile: Fuse the steps.
+        name: What messages and compiled graphs call the network.
     """
     lowest = clamp.lowest
 
@@ -148,7 +150,7 @@ def relax(
         compile=compile,
         # Stopping wastes the rest of a block of steps.
         check_every=32 if tolerance is None else 8,
-        name="PCNetwork",
+        name=name,
     )
     end = solution.state
     state = PCState((*start.variables[:lowest], *end.moving), tuple(end.velocities))

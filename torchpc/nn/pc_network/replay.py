@@ -7,8 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from torchpc._checks import has_values
+from torchpc.dynamics.blocks import any_batch
 from torchpc.errors import InputError
 from torchpc.nn.pc_network.explicit import Pass
+
+_DROPOUTS = nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d
 
 
 class Replay:
@@ -24,15 +27,19 @@ class Replay:
 
     def __init__(self, module: nn.Module, slot_of: Callable[[Tensor], int]) -> None:
         self.module = module
-        self.weights = [weight for weight in module.parameters() if weight.requires_grad]
+        named = {name: w for name, w in module.named_parameters() if w.requires_grad}
+        self.names, self.weights = list(named), list(named.values())
         self.slots = [slot_of(weight) for weight in self.weights]
         self.called = False
         self.random_state: Tensor | None = None
         self.buffers: dict[str, Tensor] = {}
         self.needs_whole_batch = False
+        self.mask: Tensor | None = None
 
     def __call__(self, x: Tensor) -> Pass:
         """Evaluate the module on `x`."""
+        if torch.compiler.is_compiling():
+            return self._traced(x)
         with _recording():
             # One copy leaves inference mode; the other is the module's to overwrite.
             leaf = x.detach().clone().requires_grad_(x.is_floating_point())
@@ -52,6 +59,35 @@ class Replay:
             learn if self.weights else None,
         )
 
+    def prepare_to_compile(self) -> bool:
+        """After the first call, make ready to be traced; return whether that is possible."""
+        if self.random_state is None:
+            return True
+        if type(self.module) not in _DROPOUTS:
+            return False
+        # Compiled code draws other numbers, so it is handed the mask instead.
+        self.mask = any_batch(self._again(torch.ones_like(self.first_output)))
+        return True
+
+    def _traced(self, x: Tensor) -> Pass:
+        """The same pass by `torch.func`, which the compiler can follow, unlike `autograd.grad`."""
+        if (mask := self.mask) is not None:
+            return Pass(x * mask, lambda delta: delta * mask)
+
+        def function(weights: list[Tensor], z: Tensor = x) -> Tensor:
+            tensors = {name: value.clone() for name, value in self.buffers.items()}
+            tensors.update(zip(self.names, weights, strict=True))
+            return torch.func.functional_call(self.module, tensors, (z.clone(),))
+
+        moving = [x] if x.is_floating_point() else []
+        weights = [weight.detach() for weight in self.weights]
+        output, pull_back = torch.func.vjp(function, weights, *moving)[:2]
+
+        def learn(delta: Tensor) -> list[tuple[int, Tensor]]:
+            return list(zip(self.slots, pull_back(delta)[0], strict=True))
+
+        return Pass(output, lambda delta: pull_back(delta)[1], learn if self.weights else None)
+
     def _first(self, x: Tensor) -> Tensor:
         self.called = True
         if any(part.training for part in self.module.modules()):
@@ -59,7 +95,7 @@ class Replay:
         before = _random_state(x.device) if has_values(x) else None
         output = self.module(x)
         if before is not None and not before.equal(_random_state(x.device)):
-            self.random_state = before
+            self.random_state, self.first_output = before, output
         self.needs_whole_batch = self.random_state is not None or any(
             isinstance(part, nn.modules.batchnorm._BatchNorm)
             and (part.training or not part.track_running_stats)
