@@ -36,13 +36,14 @@ def main() -> None:
     for name, time in times.items():
         show(f"Birdsong: one 128-bin song, {name} / floor", time / bare, at_most=4)
 
-    batch = {"floor": lambda: [floor() for _ in range(8)], "batch": lambda: model.infer(y)}
+    batch = {"floor": lambda: [floor() for _ in range(8)], "eager": lambda: model.infer(y)}
+    if not arguments.no_compile:
+        fused(y[:2, :8])
+        batch["compiled"] = lambda: fused.infer(y)
     times = compare(batch, rounds=min(arguments.rounds, 3), warm_up=False)
-    show(
-        "Birdsong: 64 songs, eager, per song / floor",
-        times["batch"] / 8 / times["floor"],
-        at_most=1.5,
-    )
+    bare = 8 * times.pop("floor")
+    for name, time in times.items():
+        show(f"Birdsong: 64 songs, {name}, per song / floor", time / bare, at_most=1.5)
 
     sizes = {"small": y[:2, :12], "longer": y[:2, :120], "wider": y[:20, :12]}
     times = compare({name: lambda y=part: model.infer(y) for name, part in sizes.items()}, rounds=3)

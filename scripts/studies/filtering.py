@@ -32,13 +32,17 @@ class Affine(nn.Module):
 
 
 def oscillator(
-    coupling: float = -0.5, gain: float = 0.125, output: float = 8.0, state: float = 12.0
+    coupling: float = -0.5,
+    gain: float = 0.125,
+    output: float = 8.0,
+    state: float = 12.0,
+    sampled_noise: bool = False,
 ) -> GeneralizedFilter:
     """Two states, driven by one cause and seen through four channels."""
     f = Affine([[-0.25, 1], [coupling, -0.25]], [1, 0])
     g = Affine([[gain, 3 / 16], [1 / 8, 1 / 16], [1 / 8, -1 / 16], [1 / 8, -3 / 16]], [0] * 4)
     level = Level(f=f, g=g, x0=[0, 0], output_log_precision=output, state_log_precision=state)
-    return GeneralizedFilter([level], v0=[0])
+    return GeneralizedFilter([level], v0=[0], sampled_noise=sampled_noise)
 
 
 def integrator() -> GeneralizedFilter:
@@ -80,12 +84,17 @@ def spm(generator: torch.Generator) -> None:
     stored = np.load(Path(__file__).parents[2] / "tests/fixtures/filtering/spm.npz")
     y = torch.from_numpy(stored["learning.y"])[None]
     print("SPM:", stored["learning.params"], "±", stored["learning.params_var"] ** 0.5)
-    for state, variance in [(12.0, 1.0), (8.0, 4.0)]:
-        found = learn_by_passes(oscillator(0.0, 0.0, state=state), y, unknowns(variance))
+    for start, variance, sampled in [
+        ((8, 12), 1, False),
+        ((0, 0), 256, False),
+        ((0, 0), 256, True),
+    ]:
+        model = oscillator(0.0, 0.0, *start, sampled_noise=sampled)
+        found = learn_by_passes(model, y, unknowns(variance), passes=32)
         f, g, *log_precisions = found.means.values()
         spread = found.covariance.diagonal().sqrt()
         print(
-            f"log-precisions from (8, {state:g}) with variance {variance:g}: coupling "
+            f"log-precisions from {start} with variance {variance}, {sampled=}: coupling "
             f"{f[1, 0]:.3f} ± {spread[0]:.3f}, gain {g[0, 0]:.3f} ± {spread[1]:.3f}, "
             f"log-precisions {torch.cat(log_precisions).numpy().round(1)}"
         )
@@ -101,9 +110,13 @@ def coverage(generator: torch.Generator) -> None:
         print(f"The cause is {name}. Coverage of the 90% intervals (and mean ± sd of estimates):")
         print("  states", covered(found.states[0], found.state_variances[0], truth.states[0]))
         print("  cause", covered(found.causes[0], found.cause_variances[0], truth.causes[0]))
-        start = oscillator(0.0, 0.0)
+        found = oscillator(sampled_noise=True).infer(truth.y)
+        share = covered(found.states[0], found.state_variances[0], truth.states[0])
+        print("  sampled noise: states", share)
+        start, sampled = oscillator(0.0, 0.0), oscillator(0.0, 0.0, sampled_noise=True)
         estimates = {
             "passes": learn_by_passes(start, truth.y, priors, shared=False, passes=8),
+            "sampled noise": learn_by_passes(sampled, truth.y, priors, shared=False, passes=8),
             "mean field": learn_by_passes(start, truth.y, priors, shared=False, mean_field=True),
             "online": learn_online(start, truth.y, priors),
         }

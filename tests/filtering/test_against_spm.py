@@ -52,15 +52,30 @@ def test_oddball_learning_curve(spm):
         assert variance == pytest.approx(expected["params_var"].item(), rel=0.25)
 
 
-def test_learning_ends_nearer_the_truth(spm, linear):
-    expected, vague = spm("learning"), math.exp(8)
-    priors = {
+def unknowns(log_precision_variance):
+    vague = math.exp(8)
+    return {
         "levels.0.f.weight": [[0, 0], [vague, 0]],
         "levels.0.g.weight": [[vague, 0], [0, 0], [0, 0], [0, 0]],
-        "levels.0.output_log_precision": 1.0,
-        "levels.0.state_log_precision": 1.0,
+        "levels.0.output_log_precision": log_precision_variance,
+        "levels.0.state_log_precision": log_precision_variance,
     }
-    estimate = learn_by_passes(linear(0.0, 0.0), expected["y"], priors)
+
+
+@pytest.mark.parametrize("sampled_noise", [False, True])
+def test_learning_from_no_knowledge_converges(sampled_noise, spm, linear):
+    model = linear(0.0, 0.0, output=0.0, state=0.0, sampled_noise=sampled_noise)
+    estimate = learn_by_passes(model, spm("learning")["y"], unknowns(256.0), passes=32)
+    f, g, output, state = estimate.means.values()
+    assert estimate.converged
+    assert [f[1, 0], g[0, 0]] == pytest.approx(spm("learning")["params"][0].tolist(), rel=0.05)
+    if sampled_noise:
+        assert [output.item(), state.item()] == pytest.approx([8, 12], abs=0.5)
+
+
+def test_learning_from_the_true_noise_levels_ends_nearer_the_truth(spm, linear):
+    expected = spm("learning")
+    estimate = learn_by_passes(linear(0.0, 0.0), expected["y"], unknowns(1.0))
     f, g, *_ = estimate.means.values()
     truth = torch.tensor([-0.5, 0.125])
     error = (torch.stack([f[1, 0], g[0, 0]]) - truth).abs()

@@ -9,7 +9,8 @@ from torch.testing import assert_close
 
 from torchpc.errors import DivergenceError, InputError
 from torchpc.filtering import GeneralizedFilter, Level
-from torchpc.filtering.coordinates import derivative_precision, windows
+from torchpc.filtering.coordinates import derivative_precision, sampled_precision, windows
+from torchpc.filtering.simulation import smooth_noise
 
 MIXING = torch.tensor([[1.0, 0.5], [-1.0, 2.0], [0.25, 0.0]], dtype=torch.float64)
 
@@ -230,3 +231,30 @@ def test_the_path_is_the_same_with_and_without_gradients(linear, spm):
     y = spm("linear")["y"].clone()
     y[0, 20:23, 1] = torch.nan  # Long after the step was recorded.
     assert_close(linear()(y), linear().requires_grad_()(y))
+
+
+@pytest.mark.slow
+def test_a_compiled_batch_with_gaps_has_the_eager_means_and_gradients(linear):
+    y = linear().simulate(10, batch_size=11).y
+    y[3, 4, 1] = y[10, 2] = math.nan
+    found = []
+    for compile in (False, True):
+        model = linear(order=2, compile=compile).requires_grad_()
+        posterior = model.infer(y)
+        gradients = torch.autograd.grad(posterior.free_energy.sum(), list(model.parameters()))
+        found.append((posterior.states, gradients))
+    assert_close(*found)
+
+
+@pytest.mark.parametrize("order", [3, 6])
+def test_sampled_precision_whitens_the_derivatives_of_sampled_noise(order, generator):
+    samples = smooth_noise((20_000, 48, 1), 0.5 * 4, MIXING, generator)[:, ::4]
+    window, embedding = windows(samples, range(6, 7), 0, order)
+    root = torch.linalg.cholesky(torch.from_numpy(sampled_precision(order, 0.5)))
+    whitened = window[:, 0, 0] @ embedding[0].T @ root
+    assert_close(whitened.T.cov(), torch.eye(order + 1).double(), atol=0.04, rtol=0)
+
+
+def test_sampled_noise_that_is_too_smooth_is_refused():
+    with pytest.raises(InputError, match="sampled_noise=False"):
+        static_model(smoothness=20.0, sampled_noise=True).infer(torch.zeros(1, 8, 3))

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchpc._checks import all_finite, has_values
+from torchpc.errors import InputError
 
 
 def derivative_precision(order: int, smoothness: float) -> np.ndarray:
@@ -23,6 +24,31 @@ def derivative_precision(order: int, smoothness: float) -> np.ndarray:
             unit[i, j] = (-1) ** (i + (i + j) // 2) * math.prod(range(1, i + j, 2))
     scale = (math.sqrt(2) * smoothness) ** np.arange(order + 1)
     return np.linalg.inv(unit) * np.outer(scale, scale)
+
+
+def sampled_precision(order: int, smoothness: float) -> np.ndarray:
+    """Return the precision among the derivatives that `windows` estimates from such noise:
+
+    T' inv(C) T,    C[k, l] = rho(k - l),    T: the Taylor series, from derivatives to samples
+
+    Samples miss what happens between them, so these derivatives vary less than the true ones.
+    """
+    lags = np.arange(order + 1)
+    correlation = np.exp(-(((lags[:, None] - lags) / smoothness) ** 2) / 4)
+    if np.linalg.cond(correlation) > 1e12:
+        raise InputError(
+            f"noise of smoothness {smoothness:g} hardly changes within {order + 1} samples, which "
+            "therefore miss nothing of it; pass sampled_noise=False"
+        )
+    whitened = np.linalg.solve(np.linalg.cholesky(correlation), _taylor_series(order)[0])
+    return whitened.T @ whitened
+
+
+def _taylor_series(order: int) -> np.ndarray:
+    """Map derivatives to samples, (2, samples, derivatives): a usual window, and one bin later."""
+    powers = np.arange(order + 1)
+    lags = powers - look_ahead(order) + np.arange(2.0)[:, None]
+    return lags[..., None] ** powers / [math.factorial(power) for power in powers]
 
 
 def look_ahead(order: int) -> int:
@@ -51,10 +77,7 @@ def windows(samples: Tensor, bins: range, first: int, order: int) -> tuple[Tenso
     late = (2 * t < order) * (order % 2)
     k = t - look_ahead(order) + late + m
     gathered = samples[:, (k - first).clamp(0, samples.shape[1] - 1)].transpose(-1, -2)
-    powers = np.arange(order + 1)
-    lags = powers - look_ahead(order) + np.arange(2.0)[:, None]
-    taylor = lags[..., None] ** powers / [math.factorial(power) for power in powers]
-    return gathered, samples.new_tensor(np.linalg.inv(taylor))[late[:, 0]]
+    return gathered, samples.new_tensor(np.linalg.inv(_taylor_series(order)))[late[:, 0]]
 
 
 class Evidence(NamedTuple):

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchpc.filtering.coordinates import Evidence, derivative_precision
+from torchpc.filtering.coordinates import Evidence, derivative_precision, sampled_precision
 from torchpc.filtering.hierarchy import Hierarchy
 
 # Keeps the curvature invertible where nothing informs a variable; its variance is then vast.
@@ -59,6 +59,7 @@ class Equations:
         order: int,
         cause_order: int,
         smoothness: float,
+        sampled_noise: bool,
         rate: float,
         shrinkage: float,
         shrinkage_smoothness: float,
@@ -92,7 +93,9 @@ class Equations:
         kept = np.ones(target.shape[:2])
         kept[data + causes :, order] = 0  # The motion of the highest derivative is not represented.
 
-        precision = derivative_precision(order, smoothness)
+        precision = np.tile(derivative_precision(order, smoothness), (len(target), 1, 1))
+        if sampled_noise:
+            precision[:data] = sampled_precision(order, smoothness)
         shrinking = derivative_precision(order, shrinkage_smoothness) * shrinkage
         prior = np.einsum(
             "ijn,jk,ikm->nm", place[:states], shrinking, place[:states], optimize=True
@@ -100,7 +103,7 @@ class Equations:
         # Where no states lie above a cause, its errors end at cause_order like the cause itself.
         orders = [order if size else cause_order for size in [*hierarchy.state_sizes[1:], 0]]
         counts = 1 + np.repeat([order, *orders, order - 1], [data, *hierarchy.cause_sizes, states])
-        volumes = [np.linalg.slogdet(precision[:count, :count])[1] for count in counts]
+        volumes = [np.linalg.slogdet(p[:n, :n])[1] for p, n in zip(precision, counts, strict=True)]
 
         tensor = hierarchy.start.detach().new_tensor
         self.place, self.target, self.kept = tensor(place), tensor(target), tensor(kept)
@@ -108,7 +111,7 @@ class Equations:
         self.shift = tensor(ahead[variable, degree])
         self.precision, self.shrinkage = tensor(precision), tensor(prior)
         self.free_motion = self.shift.T - rate * self.shrinkage
-        self.precision_root = tensor(np.linalg.cholesky(precision).T.copy())
+        self.precision_root = tensor(np.linalg.cholesky(precision).swapaxes(1, 2).copy())
         self.counts, self.log_volumes = tensor(counts), tensor(volumes)
         self.fixed_log_precision = hierarchy.log_precisions(hierarchy.start)
 
@@ -163,9 +166,13 @@ class Equations:
         """Multiply (batch, channels, order + 1, any) by P = inv(V) kron diag(exp(p))."""
         return (log_precision.exp()[..., None, None] * self.precision) @ columns
 
+    def weighted(self, errors: Errors) -> Tensor:
+        """Return P e, (batch, channels, order + 1)."""
+        return self.weigh(errors.value[..., None], errors.log_precision)[..., 0]
+
     def energies(self, errors: Errors) -> Tensor:
         """Return e' P e for each channel."""
-        return errors.log_precision.exp() * ((errors.value @ self.precision) * errors.value).sum(-1)
+        return (self.weighted(errors) * errors.value).sum(-1)
 
     def curvature(self, errors: Errors) -> tuple[Tensor, Tensor]:
         """Return H = J' P J + P_u, the precision of the posterior, and J' P."""

@@ -37,6 +37,9 @@ class GeneralizedFilter(nn.Module):
         order: The highest derivative of the data and the states.
         cause_order: The highest derivative of the causes: by default 2, or `order` if less.
         smoothness: The width s of the noise's autocorrelation exp(-h^2 / (4 s^2)), in bins.
+        sampled_noise: Whether the data's noise is weighed as seen through samples. False takes
+            their derivatives for those of continuous noise, as the papers and SPM do, which
+            overrates the data's precision. True needs a signal that is smooth within a window.
         rate: The speed of the descent, per bin.
         interval: The duration of a bin, in the unit of time that `f` and its noise use.
         shrinkage: The precision of a prior that draws the states toward zero.
@@ -44,7 +47,7 @@ class GeneralizedFilter(nn.Module):
         learn: Which of "v0" and "cause_log_precision" are parameters.
         gradient: "unroll" differentiates through the whole record. "local" holds the means
             fixed, as the papers' learning rules do, and is several times cheaper.
-        compile: Whether to fuse the step of a single record. Larger batches run eagerly.
+        compile: Whether to fuse the Jacobians and the errors of each step.
     """
 
     def __init__(
@@ -56,6 +59,7 @@ class GeneralizedFilter(nn.Module):
         order: int = 6,
         cause_order: int | None = None,
         smoothness: float = 0.5,
+        sampled_noise: bool = False,
         rate: float = 1.0,
         interval: float = 1.0,
         shrinkage: float = 0.0,
@@ -87,7 +91,7 @@ class GeneralizedFilter(nn.Module):
         self.order, self.cause_order, self.smoothness = order, cause_order, smoothness
         self.rate, self.interval, self.gradient = rate, interval, gradient
         self.shrinkage, self.shrinkage_smoothness = shrinkage, shrinkage_smoothness
-        self.compiled = compile
+        self.sampled_noise, self.compiled = sampled_noise, compile
 
     def forward(self, y: Tensor) -> Tensor:
         """Return the filter's prediction of `y`, (batch, time, channels): the signal, denoised."""
@@ -181,6 +185,7 @@ class GeneralizedFilter(nn.Module):
             order=self.order,
             cause_order=self.cause_order,
             smoothness=self.smoothness,
+            sampled_noise=self.sampled_noise,
             rate=self.rate,
             shrinkage=self.shrinkage,
             shrinkage_smoothness=self.shrinkage_smoothness,

@@ -117,9 +117,7 @@ def learn_by_passes(
         if mean_field:
             step = _expectation_maximization(terms, offsets, prior)
         else:
-            step = -torch.linalg.solve(curvature, gradient)
-            reach = torch.einsum("gbkp,gp->gbk", terms.slopes, step).abs().amax((1, 2))
-            step = step * (_LARGEST_PRECISION_STEP / reach).clamp(max=1)[:, None]
+            step = _trusted_step(terms, gradient, curvature, overlap)
         return energy, curvature, step, -(gradient * step).sum(-1) / 2
 
     offsets = prior.new_zeros(groups, len(prior))
@@ -254,6 +252,17 @@ def _over_bins(
         for rows, u, given in blocks(equations, path, evidence, copies=1 + flat.shape[1] // 4)
     ]
     return Sensitivity(*(torch.cat(parts) for parts in zip(*results, strict=True)))
+
+
+def _trusted_step(terms: Sensitivity, gradient: Tensor, curvature: Tensor, overlap: int) -> Tensor:
+    """Return the Gauss-Newton step, held to where a quadratic describes the free energy."""
+    step = -torch.linalg.solve(curvature, gradient)
+    # At low precisions the errors hardly curve, and ln|H| alone would throw the unknowns far out.
+    stretch = torch.einsum("gp,gpq,gq->g", step, terms.volume_curvature.mean(1), step)
+    damped = -torch.linalg.solve(curvature + terms.volume_curvature.sum(1) / overlap, gradient)
+    step = torch.where(stretch[:, None] > 1, damped, step)
+    reach = torch.einsum("gbkp,gp->gbk", terms.slopes, step).abs().amax((1, 2))
+    return step * (_LARGEST_PRECISION_STEP / reach).clamp(max=1)[:, None]
 
 
 def _expectation_maximization(terms: Sensitivity, offsets: Tensor, prior: Tensor) -> Tensor:

@@ -122,7 +122,7 @@ def read_out(
         corner = factor[:, -variables:, -variables:]
         identity = torch.eye(variables, dtype=u.dtype, device=u.device)
         root = torch.linalg.solve_triangular(corner, identity, upper=False)
-        weighted = seen.log_precision.exp() * (seen.value @ equations.precision[0])
+        weighted = equations.weighted(seen)[..., 0]
         # The mean lags, and its energy would measure the lag rather than the model.
         step = equations.to_mode(u, seen, pull, factor)
         energy = equations.free_energy(u + step, given, seen.moved(step), factor)

@@ -93,7 +93,7 @@ def embed(
     if not bins:
         raise InputError(f"a chunk of {length} samples completes no bin; give a longer one")
     first = received - samples.shape[1]
-    data = embed_data(samples[..., :channels], bins, first, equations.precision)
+    data = embed_data(samples[..., :channels], bins, first, equations.precision[0])
     prior = embed_prior(samples[..., channels:], bins, first, equations.cause_order, order)
     between = pad(data.given, (0, 0, 0, sum(hierarchy.cause_sizes[:-1])))
     given = pad(torch.cat([between, -prior], -2), (0, 0, 0, sum(hierarchy.state_sizes)))

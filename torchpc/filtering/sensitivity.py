@@ -25,6 +25,7 @@ class Sensitivity(NamedTuple):
         squares: S_k, the expected squared error of each channel, (channels,).
         counts: count_k, (channels,).
         precision_curvature: The curvature through the log-precisions, (unknowns, unknowns).
+        volume_curvature: The convex part of that of ln|H| / 2, (unknowns, unknowns).
     """
 
     free_energy: Tensor
@@ -34,6 +35,7 @@ class Sensitivity(NamedTuple):
     squares: Tensor
     counts: Tensor
     precision_curvature: Tensor
+    volume_curvature: Tensor
 
     def total_gradient(self) -> Tensor:
         """Return dF."""
@@ -82,26 +84,36 @@ def sensitivity(
     squares = equations.energies(seen) + absorbed
     counts = equations.observed_counts(evidence).expand_as(squares)
     if mean_field:
-        curvature = error_slope.mT @ error_slope + jacobian_slope.mT @ jacobian_slope
+        volume_curvature = jacobian_slope.mT @ jacobian_slope
+        curvature = error_slope.mT @ error_slope + volume_curvature
         precision_curvature = slopes.mT @ (counts[..., None] * slopes) / 2
     else:
         rows = torch.eye(jacobian.shape[1], dtype=u.dtype, device=u.device)
         residual = rows - jacobian @ jacobian.mT  # Projects out what the states can absorb.
         curvature = error_slope.mT @ residual @ error_slope
+        unabsorbed = residual @ jacobian_slope.reshape(*residual.shape[:2], -1)
+        volume_curvature = jacobian_slope.mT @ unabsorbed.view_as(jacobian_slope)
         by_row = slopes.repeat_interleave(equations.order + 1, 1)
         if evidence.unseen is not None:
             residual = residual - _missing_rows(equations, evidence.unseen)
         precision_curvature = by_row.mT @ residual.square() @ by_row / 2
     free_energy = equations.free_energy(u, evidence, seen, factor)
     result = Sensitivity(
-        free_energy, gradient[:, 0], curvature, slopes, squares, counts, precision_curvature
+        free_energy,
+        gradient[:, 0],
+        curvature,
+        slopes,
+        squares,
+        counts,
+        precision_curvature,
+        volume_curvature,
     )
     return result, errors
 
 
 def _missing_rows(equations: Equations, unseen: Tensor) -> Tensor:
     """Return the projection onto whitened errors that missing samples account for."""
-    root = equations.precision_root
+    root = equations.precision_root[0]  # That of the data.
     whitened = root @ unseen @ torch.linalg.inv_ex(root).inverse
     channels = torch.eye(
         unseen.shape[1], len(equations.counts), dtype=root.dtype, device=root.device

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchpc._checks import has_values
 from torchpc.dynamics import Signal, fuse, iterate
 from torchpc.dynamics.local_linearization import descent_response
+from torchpc.dynamics.trees import take
 from torchpc.errors import DivergenceError
 from torchpc.filtering.coordinates import Evidence
 from torchpc.filtering.equations import Equations
@@ -16,6 +17,7 @@ from torchpc.filtering.replay import Replayed
 
 # Past this, squares overflow a float32 read-out and no digit of the data is left in the errors.
 _RUNAWAY = 1e18
+_TILE = 8
 
 # (mean, the bin's evidence) -> the Jacobian and forcing of the coordinates, then the next values
 # of whatever else the mean carries after them.
@@ -32,10 +34,7 @@ def track(
     first_bin: int = 0,
 ) -> tuple[Tensor, Tensor]:
     """Return the mean at each bin before its step, (batch, time, size), and after the last."""
-    # The Jacobian would be compiled again for each batch size, and a batch spends its time in
-    # matrix products anyway.
-    compile = compile and len(start) == 1
-    fused = fuse(Equations.system, "GeneralizedFilter") if compile else Equations.system
+    fused = _fused_system if compile else Equations.system
 
     def plain(mean: Tensor, *now: Tensor) -> Sequence[Tensor]:
         return system(mean, Evidence(*now)) if system else fused(equations, mean, Evidence(*now))
@@ -72,6 +71,16 @@ def track(
         record = int(sound_bins.argmin())
         explain(equations, mean[record], record, first_bin + int(sound_bins[record]))
     return solution.trace[:, :-1], mean
+
+
+def _fused_system(equations: Equations, mean: Tensor, now: Evidence) -> Sequence[Tensor]:
+    """`Equations.system`, compiled. Its Jacobian fixes the batch size, so batches go in tiles."""
+    fused, batch = fuse(Equations.system, "GeneralizedFilter"), len(mean)
+    if batch == 1:
+        return fused(equations, mean, now)
+    rows = torch.arange(batch + -batch % _TILE, device=mean.device).clamp(max=batch - 1)
+    tiles = [fused(equations, *take((mean, now), tile)) for tile in rows.split(_TILE)]
+    return [torch.cat(parts)[:batch] for parts in zip(*tiles, strict=True)]
 
 
 def explain(equations: Equations, mean: Tensor, record: int, bin_index: int) -> NoReturn:
