@@ -4,11 +4,11 @@ import difflib
 from collections.abc import Iterable
 from numbers import Integral
 
-import psutil
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
+from torchpc._memory import free_memory
 from torchpc.errors import InputError
 
 
@@ -70,7 +70,7 @@ def require_memory(what: str, size: float, remedy: str, device: torch.device | N
     if size < 2**28:  # Too small to be worth a system call.
         return
     if device is None or device.type == "cpu":
-        free = psutil.virtual_memory().available
+        free = free_memory()
     elif device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         free = torch.cuda.mem_get_info(device)[0] + cached

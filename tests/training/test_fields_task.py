@@ -71,3 +71,12 @@ def test_the_split_is_stratified_and_the_code_is_fitted_on_training_rows(fruit):
 def test_the_online_rule_refuses_to_learn_field_constants():
     with pytest.raises(InputError, match="rule=backprop"):
         FieldsTask.for_data(ObjectsDataModule(rows=1), field_options={"learn": ["excitation"]})
+
+
+def test_a_column_that_never_varies_gets_no_field(tmp_path):
+    rows = [f"{'lab' if row % 2 else 'Lab'},{row},{'ab'[row % 2]}" for row in range(20)]
+    (tmp_path / "table.csv").write_text("\n".join(["site,mass,label", *rows]))
+    data = TableDataModule(tmp_path / "table.csv")
+    with pytest.warns(UserWarning, match="'site' is the same in all training rows"):
+        data.setup()
+    assert [feature["name"] for feature in data.features] == ["mass"]

@@ -58,6 +58,19 @@ def read_labels(table: Table, name: str) -> tuple[Tensor, list[str]]:
     return labels, names
 
 
+def varying(table: Table, names: Sequence[str], rows: Sequence[int]) -> list[str]:
+    """Return the named columns that differ among the training `rows`, and warn of the others."""
+    kept = []
+    for name in names:
+        cells = table.text(name)
+        if len({_category(cells[row]).casefold() for row in rows}) > 1:
+            kept.append(name)
+        else:
+            message = f"{table.source}: column {name!r} is the same in all training rows"
+            warnings.warn(f"{message}, so it is left out", stacklevel=2)
+    return kept
+
+
 def fit_features(
     table: Table, names: Sequence[str], rows: Sequence[int], categorical: Collection[str] = ()
 ) -> list[Feature]:

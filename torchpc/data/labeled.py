@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import psutil
 import torch
 from torch import Tensor
 
+from torchpc._memory import free_memory
 from torchpc.data._paths import clean_name, entries, existing, natural_order, walk
 from torchpc.data.array_files import Arrays, find_arrays, is_array_file
 from torchpc.data.image_arrays import (
@@ -237,7 +237,7 @@ def _from_folders(
     every = [path for files in paths.values() for path in files]
     shape = choose_shape(typical_shape(every), size, channels)
     if stream is None:
-        stream = len(every) * math.prod(shape) > psutil.virtual_memory().available / 8
+        stream = len(every) * math.prod(shape) > free_memory() / 8
     splits: dict[str, tuple[Images, Tensor]] = {}
     for split, files in paths.items():
         images = ImageFiles(files, shape)

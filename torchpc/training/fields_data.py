@@ -186,8 +186,6 @@ class TableDataModule(_FieldsDataModule):
         left_out = {label, *map(table.find, self.ignore)}
         chosen = table.columns if self.chosen is None else map(table.find, self.chosen)
         names = [name for name in chosen if name not in left_out]
-        if not names:
-            raise InputError(f"{table.source} has no feature column beside the label {label!r}")
 
         self.rows = {"train": torch.arange(len(table))}
         for split, fraction in self.fractions.items():
@@ -195,6 +193,8 @@ class TableDataModule(_FieldsDataModule):
             held = hold_out(labels[rest], round(fraction * len(table)), self.seed)
             self.rows |= {split: rest[held], "train": rest[~held]}
         train = self.rows["train"].tolist()
+        if not (names := feature_tables.varying(table, names, train)):
+            raise InputError(f"{table.source} has no feature column beside the label {label!r}")
         self.features = feature_tables.fit_features(table, names, train, self.categorical)
         self.shape = (max(self.sites, feature_tables.columns_needed(self.features)),)
         positions = feature_tables.feature_positions(table, self.features, self.shape[0])
