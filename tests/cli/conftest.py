@@ -22,7 +22,7 @@ def mistake(capsys):
 @pytest.fixture
 def photos(tmp_path):
     """Dark and bright images, in a folder and with class names that trip up careless programs."""
-    root, random = tmp_path / "my [phötos], v=2 $x", np.random.default_rng(0)
+    root, random = tmp_path / "my [phötos], v=2 ${x}", np.random.default_rng(0)
     for name, level in (("=dark$_$", 0), ("<b>bright", 155)):
         (root / name).mkdir(parents=True)
         for index in range(20):

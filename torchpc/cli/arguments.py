@@ -31,8 +31,12 @@ def for_hydra(command: str, arguments: list[str]) -> list[str]:
 
 def quoted(text: str) -> str:
     """Return the override value that Hydra and OmegaConf read as exactly `text`."""
-    literal = re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
-    return QuotedString(literal, Quote.single).with_quotes()
+    return QuotedString(escaped(text), Quote.single).with_quotes()
+
+
+def escaped(text: str) -> str:
+    """Return the config value that OmegaConf resolves to exactly `text`."""
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
 
 
 def _is_text(key: str, value: str, sweep: bool) -> bool:

@@ -20,6 +20,7 @@ from omegaconf import DictConfig, OmegaConf
 from torchpc._checks import require_count
 from torchpc.analysis.learning_curves import plot_learning_curves
 from torchpc.analysis.report import Report
+from torchpc.cli.arguments import escaped
 from torchpc.cli.job import in_sweep, is_first_process, save_config
 from torchpc.data.writing import write_json
 from torchpc.errors import InputError
@@ -36,7 +37,7 @@ def run(config: DictConfig, out: Path, report: Report) -> None:
         history = History()
         trainer = _trainer(config, out, history)
         lightning.seed_everything(config.seed, verbose=False)
-        data = instantiate(config.data, _convert_="all")
+        data = _data_module(config.data)
         data.prepare_data()
         data.setup("fit")
         task = instantiate(config.model, _convert_="all", _partial_=True)
@@ -94,6 +95,13 @@ class _NoProfiler(PassThroughProfiler):
 
     def profile(self, action_name: str) -> Any:
         return _NOTHING
+
+
+def _data_module(options: DictConfig) -> Any:
+    path = options.get("path")
+    # Hydra resolves twice, and would take a "${" in a file's name for a reference.
+    literal = {"path": escaped(escaped(path))} if isinstance(path, str) else {}
+    return instantiate(options, **literal, _convert_="all")
 
 
 def _trainer(config: DictConfig, out: Path, history: History) -> lightning.Trainer:
