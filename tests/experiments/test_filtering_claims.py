@@ -22,6 +22,7 @@ def test_birdsong():
         "songs_told_apart",
         "deviant_error",
         "relearning",
+        "free_cause_mismatch",
     }
     assert all(claim.departure for claim in claims if not claim.holds)
     assert sum(part.kind == "audio" for part in report.parts) == 7

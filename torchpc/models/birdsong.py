@@ -42,9 +42,17 @@ def _control(x: Tensor, v: Tensor) -> Tensor:
     return x[2:]
 
 
-def _damped_oscillator(x: Tensor, v: Tensor) -> Tensor:
-    x1, x2 = x.unbind()
-    return torch.stack([(4 * x2 - x1) / 16 + v[0], (-2 * x1 - x2) / 16])
+class _DampedOscillator(nn.Module):
+    """Two states that drive each other through `coupling`; the cause drives the first."""
+
+    def __init__(self, learn: Collection[str]) -> None:
+        super().__init__()
+        value = torch.tensor([4.0, -2.0], dtype=torch.float64)
+        self.coupling = Quantity("coupling", value, learn=learn, sign="any")
+
+    def forward(self, x: Tensor, v: Tensor) -> Tensor:
+        (x1, x2), (a, b) = x.unbind(), self.coupling(x).unbind()
+        return torch.stack([(a * x2 - x1) / 16 + v[0], (b * x1 - x2) / 16])
 
 
 class _Glide(nn.Module):
@@ -77,7 +85,7 @@ class Birdsong(GeneralizedFilter):
     Args:
         variant: One of the above.
         learn: Which of "output_log_precision", "state_log_precision" (at every level) and, for
-            "chirp", "glide" are parameters.
+            "chirp", "glide" and "coupling" (the 4 and the -2) are parameters.
         **options: Options of `GeneralizedFilter`, in place of the variant's own.
     """
 
@@ -87,7 +95,8 @@ class Birdsong(GeneralizedFilter):
         self, *, variant: str = "song", learn: Collection[str] = (), **options: Any
     ) -> None:
         require_choice("variant", variant, _VARIANTS)
-        require_learnable(learn, (*_PRECISIONS, "glide") if variant == "chirp" else _PRECISIONS)
+        of_chirp = ("glide", "coupling") if variant == "chirp" else ()
+        require_learnable(learn, (*_PRECISIONS, *of_chirp))
 
         def level(f: Any, g: Any, x0: tuple[float, ...], output: float, state: float) -> Level:
             own = [name for name in _PRECISIONS if name in learn]
@@ -97,7 +106,7 @@ class Birdsong(GeneralizedFilter):
 
         settings: dict[str, Any] = {"smoothness": 1.0}
         if variant == "chirp":
-            levels = [level(_damped_oscillator, _Glide(learn), (0, 0), 4, 16)]
+            levels = [level(_DampedOscillator(learn), _Glide(learn), (0, 0), 4, 16)]
             settings |= {"v0": [0], "cause_log_precision": 16}
         elif variant == "category":
             levels = [level(_category_attractor, _syrinx, (0.9, 0.8, 2), 4, 4)]

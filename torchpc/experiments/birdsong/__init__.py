@@ -4,6 +4,7 @@ import torch
 
 from torchpc.analysis.report import Report
 from torchpc.experiments.birdsong.categories import categorization
+from torchpc.experiments.birdsong.free_cause import free_cause_mismatch
 from torchpc.experiments.birdsong.oddball import roving_oddball
 from torchpc.experiments.birdsong.songs import recognition
 from torchpc.experiments.claims import Claim
@@ -20,4 +21,5 @@ def reproduce(report: Report, *, seed: int = 0, seeds: int = 1) -> list[Claim]:
         *recognition(report, SONGS_PER_SEED * seeds, generator),
         *categorization(report, SONGS_PER_SEED * seeds, generator),
         *roving_oddball(report),
+        *free_cause_mismatch(report),
     ]

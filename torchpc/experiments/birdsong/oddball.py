@@ -94,6 +94,6 @@ def roving_oddball(report: Report) -> list[Claim]:
             measured=f"{first:.0f} ms at level 1; {second:.0f} ms at level 2",
             holds=bool(second > first + 20),
             departure="With the cause known, as in the authors' software, level 2 only mirrors the "
-            "error of level 1, with no delay. The paper gives no values for a free cause.",
+            "error of level 1, with no delay. The next claim leaves the cause free.",
         ),
     ]
