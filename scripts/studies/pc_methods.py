@@ -17,8 +17,8 @@ SHARED = {
 ROWS = {
     "backprop": SHARED | {"method": "backprop"},
     "pc": SHARED,
-    "epc": SHARED | {"method": "epc", "step_size": 0.003},
-    "ipc": SHARED | {"method": "ipc", "step_size": 0.3, "learning_rate": 7e-4},
+    "epc": SHARED | {"method": "epc", "step_size": 0.01},
+    "ipc": SHARED | {"method": "ipc", "step_size": 0.6, "learning_rate": 7e-4},
     "positive": SHARED | {"nudging": "positive"},
     "negative": SHARED | {"nudging": "negative"},
     "centered": SHARED | {"nudging": "centered"},

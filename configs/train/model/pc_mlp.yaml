@@ -25,5 +25,5 @@ model:
     threshold: 0.7
 
 by_method: # defaults for the methods that need their own
-  step_size: {epc: 0.003, ipc: 0.3}
+  step_size: {epc: 0.001, ipc: 0.3}
   learning_rate: {ipc: 0.0007}
