@@ -1,6 +1,7 @@
 """Argument checks that every layer shares, so that one mistake always reads the same."""
 
 import difflib
+import math
 from collections.abc import Iterable
 from numbers import Integral
 
@@ -23,7 +24,7 @@ def all_finite(tensor: Tensor) -> bool:
         return True
     values = tensor.detach()
     # The sum is one cheap pass; only its own overflow calls for the exact test.
-    return bool(values.sum().isfinite()) or bool(values.isfinite().all())
+    return math.isfinite(values.sum().item()) or bool(values.isfinite().all())
 
 
 def require_finite(name: str, tensor: Tensor) -> None:

@@ -13,6 +13,9 @@ from torch.nn import functional
 from torchpc.nn.pc_network.blocks import Scale
 
 aten = torch.ops.aten
+_MINUS_ONE = torch.tensor(
+    -1, dtype=torch.float32, device="cpu"
+)  # A number is converted anew each time.
 
 
 class Pass(NamedTuple):
@@ -93,7 +96,7 @@ def _tanh(layer: nn.Tanh, x: Tensor) -> Pass:
     if x.is_cpu and x.dtype == torch.float32:
         # torch's CPU tanh can take as long as the matrix product before it; this is within 2e-7.
         y = (x + x).sigmoid_()
-        y = y.add_(y).sub_(1)
+        y = 2 * y - 1 if torch.compiler.is_compiling() else torch.add(_MINUS_ONE, y, alpha=2, out=y)
     else:
         y = x.tanh()
     return Pass(y, lambda delta: aten.tanh_backward.default(delta, y))

@@ -159,4 +159,6 @@ class WithGradients(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
         """Scale the known gradients, as accumulation and loss scaling require."""
+        if scale.is_cpu and has_values(scale) and scale.item() == 1:
+            return None, None, *ctx.saved_tensors
         return None, None, *[gradient * scale for gradient in ctx.saved_tensors]

@@ -34,7 +34,7 @@ class Descent(NamedTuple):
         for back in range(1, len(moves) + 1):
             rate = moves[-back] if self.pace is None else moves[-back] * self.pace
             moved[-back] = move(moved[-back], rate, self.step_size)
-        return moved, moves
+        return moved, moves if self.momentum else []
 
 
 def sweep(
@@ -50,6 +50,8 @@ def sweep(
         reached = 0 if energy.error_based else len(passes) - 1 - step
         lowest = max(reached, clamp.lowest)
         forces = energy.forces(activity, clamp, lowest)
+        del activity  # Memory that is freed early is reused while it is still in the cache.
         variables, velocities = descent.step(variables, velocities, forces)
+        del forces
         activity = energy.evaluate(variables, clamp, passes[:lowest], origin=passes)
     return activity
