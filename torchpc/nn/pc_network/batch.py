@@ -197,7 +197,9 @@ class Batch:
     def _kernel(self, function: Callable[..., Any]) -> Callable[..., Any]:
         if not self.compiled:
             return function
-        return fuse(function, self.name, cpp_wrapper=self.input.is_cpu)
+        # On a CPU, the pattern matcher would fold sums into the products, which is slower.
+        on_cpu = self.input.is_cpu
+        return fuse(function, self.name, cpp_wrapper=on_cpu, pattern_matcher=not on_cpu)
 
     def _starting_energy(self) -> Tensor:
         return learning.starting_energy(self.energy, self.passes[-1].output, self.clamp)

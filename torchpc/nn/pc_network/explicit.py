@@ -57,7 +57,12 @@ def linear(weights: Weights, x: Tensor) -> Pass:
             gradients += [(slot, gradient) for slot in weights.weight_slots]
         return gradients
 
-    output = functional.linear(x, weights.forward, weights.bias)
+    if torch.compiler.is_compiling() and weights.bias is not None and x.is_cpu:
+        # The next fused kernel adds the bias for free, where `addmm` would first copy it out.
+        product = functional.linear(x, weights.forward)
+        output = product + weights.bias.to(product.dtype)
+    else:
+        output = functional.linear(x, weights.forward, weights.bias)
     return Pass(output, lambda delta: delta @ weights.backward, learn)
 
 
