@@ -217,3 +217,14 @@ def test_input_and_target_get_their_gradients(output):
     expected = torch.autograd.grad(naive.energy(blocks, x, hidden, y, output) / 7, (x, y))
     found = torch.autograd.grad(PCNetwork(blocks, output=output).loss(x, y), (x, y))
     assert_close(found, expected, rtol=1e-9, atol=1e-13)
+
+
+def test_a_retained_loss_accumulates_like_any_other():
+    blocks, x, y = problem()
+    net = PCNetwork(blocks)
+    loss = net.loss(x, y)
+    loss.backward(retain_graph=True)
+    once = [weight.grad.clone() for weight in net.parameters()]
+    loss.backward(retain_graph=True)
+    (0.5 * loss).backward()
+    assert_close([weight.grad for weight in net.parameters()], [2.5 * part for part in once])

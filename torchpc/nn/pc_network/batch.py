@@ -199,7 +199,10 @@ class Batch:
             return function
         # On a CPU, the pattern matcher would fold sums into the products, which is slower.
         on_cpu = self.input.is_cpu
-        return fuse(function, self.name, cpp_wrapper=on_cpu, pattern_matcher=not on_cpu)
+        options: dict[str, Any] = {"cpp_wrapper": on_cpu, "pattern_matcher": not on_cpu}
+        if not self.plan.replays:  # The graph then reads no globals but this package's constants.
+            options["guard_filter_fn"] = torch.compiler.skip_guard_on_globals_unsafe
+        return fuse(function, self.name, **options)
 
     def _starting_energy(self) -> Tensor:
         return learning.starting_energy(self.energy, self.passes[-1].output, self.clamp)
