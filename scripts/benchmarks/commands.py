@@ -74,7 +74,7 @@ def start_up(rounds: int) -> None:
     times = compare(contenders, rounds=rounds)
     floor = times.pop("import torch")
     for name, taken in times.items():
-        show(f"{name} / import torch", taken / floor, at_most=None if "*" in name else 1.2)
+        show(f"{name} / import torch", taken / floor, at_most=1.2)
 
 
 def main() -> None:

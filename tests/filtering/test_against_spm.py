@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from scripts.studies.filtering import unknowns
 from torchpc.data.bumps import bump, posner_trial
 from torchpc.filtering import learn_by_passes
 from torchpc.models import Birdsong, Posner
@@ -50,16 +51,6 @@ def test_oddball_learning_curve(spm):
         assert log_precision.item() == pytest.approx(expected["log_precision"].item(), abs=0.2)
         variance = estimate.variances["levels.0.g.glide"].item()
         assert variance == pytest.approx(expected["params_var"].item(), rel=0.25)
-
-
-def unknowns(log_precision_variance):
-    vague = math.exp(8)
-    return {
-        "levels.0.f.weight": [[0, 0], [vague, 0]],
-        "levels.0.g.weight": [[vague, 0], [0, 0], [0, 0], [0, 0]],
-        "levels.0.output_log_precision": log_precision_variance,
-        "levels.0.state_log_precision": log_precision_variance,
-    }
 
 
 @pytest.mark.parametrize("sampled_noise", [False, True])

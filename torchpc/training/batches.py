@@ -88,10 +88,14 @@ class Batches:
         resume, self._resume = self._resume, {}
         first = resume["served"] if resume.get("epoch") == self._epoch else 0
         rank, processes = _place()
-        stride = self.batch_size * processes
-        batches = self._order().tensor_split(list(range(stride, len(self) * stride, stride)))
-        for start in range(first, len(batches), self.fetch):
-            shares = [self._share(b, rank, processes) for b in batches[start : start + self.fetch]]
+        order, count, stride = self._order(), len(self), self.batch_size * processes
+
+        def own_rows(index: int) -> Tensor:
+            rows = order[index * stride : (index + 1) * stride if index + 1 < count else None]
+            return self._share(rows, rank, processes) if processes > 1 else rows
+
+        for start in range(first, count, self.fetch):
+            shares = [own_rows(index) for index in range(start, min(start + self.fetch, count))]
             rows, sizes = torch.cat(shares), [len(share) for share in shares]
             parts = [_take(source, rows).split(sizes) for source in self.sources]
             for served, batch in enumerate(zip(*parts, strict=True), start + 1):

@@ -133,11 +133,13 @@ class _LabeledDataModule(LightningDataModule):
             fetch=fitting if split == "train" and selection.is_array else 1,
         )
 
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, index: int) -> Any:
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
         """Move a batch, sparing those of `Batches` Lightning's search through nested data."""
         if type(batch) is tuple and all(isinstance(part, Tensor) for part in batch):
             return tuple(part.to(device, non_blocking=device.type == "cuda") for part in batch)
-        return super().transfer_batch_to_device(batch, device, index)
+        return super().transfer_batch_to_device(batch, device, dataloader_idx)
 
 
 class ImageDataModule(_LabeledDataModule):

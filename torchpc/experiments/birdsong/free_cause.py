@@ -7,11 +7,11 @@ from torchpc.analysis.evoked import difference_wave, find_peak
 from torchpc.analysis.plots import new_figure
 from torchpc.analysis.report import Report
 from torchpc.data.bumps import bump
+from torchpc.experiments.birdsong.oddball import LEAST_LAG
 from torchpc.experiments.claims import Claim
 from torchpc.models.birdsong import Birdsong
 
 BINS = 64
-LEAST_LAG = 20  # In ms, as for the roving oddball.
 # The paper does not say how the coupling changes, so each entry is halved and doubled.
 COUPLINGS = ((2.0, -2.0), (8.0, -2.0), (4.0, -1.0), (4.0, -4.0))
 
@@ -30,13 +30,14 @@ def _response(bird: Birdsong, y: Tensor) -> Tensor:
 
 def free_cause_mismatch(report: Report) -> list[Claim]:
     """Play each changed chirp to a bird that knows the old one, and to one that has learned it."""
-    times = 1000 * _bird().bin_duration * torch.arange(1, BINS + 1)
+    naive = _bird()
+    times = 1000 * naive.bin_duration * torch.arange(1, BINS + 1)
     figure, axes = new_figure(2, 2)
     latencies = []
     for coupling, axis in zip(COUPLINGS, axes.flat, strict=True):
         learned = _bird(coupling)
         y = learned.simulate(BINS, cause=bump(BINS, 20, 4), noise=0.0).y
-        waves = difference_wave(_response(_bird(), y), _response(learned, y), times)
+        waves = difference_wave(_response(naive, y), _response(learned, y), times)
         peaks = find_peak(waves, times)
         larger = int(peaks.amplitude[:2].abs().argmax())
         latencies.append((float(peaks.latency[larger]), float(peaks.latency[2])))

@@ -16,6 +16,7 @@ from torchpc.models.birdsong import Birdsong
 BINS = 48
 GLIDES = (4.0, 4.0, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0)
 DEVIANT = 2
+LEAST_LAG = 20  # In ms: by how much level 2 must trail level 1 to count as later.
 PRIOR_VARIANCES = {"levels.0.g.glide": 1.0, "levels.0.output_log_precision": math.exp(-4)}
 KNOWN_CAUSE = (
     "As in the authors' software, the bird learns with the chirp's cause known, and the deviant "
@@ -92,7 +93,7 @@ def roving_oddball(report: Report) -> list[Claim]:
             claim="The mismatch response is negative early at level 1 and later at level 2.",
             published="about 100 ms at level 1; 150 to 250 ms at level 2",
             measured=f"{first:.0f} ms at level 1; {second:.0f} ms at level 2",
-            holds=bool(second > first + 20),
+            holds=bool(second > first + LEAST_LAG),
             departure="With the cause known, as in the authors' software, level 2 only mirrors the "
             "error of level 1, with no delay. The next claim leaves the cause free.",
         ),

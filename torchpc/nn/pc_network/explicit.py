@@ -13,9 +13,8 @@ from torch.nn import functional
 from torchpc.nn.pc_network.blocks import Scale
 
 aten = torch.ops.aten
-_MINUS_ONE = torch.tensor(
-    -1, dtype=torch.float32, device="cpu"
-)  # A number is converted anew each time.
+# A Python number would be made into a tensor at every call.
+_MINUS_ONE = torch.tensor(-1, dtype=torch.float32, device="cpu")
 
 
 class Pass(NamedTuple):

@@ -119,8 +119,7 @@ def relax(
         forces = energy.forces(activity, held, lowest)
         # Error-based forces are not those on the states, by which every method is judged.
         size = energy.residual(activity, held) if energy.error_based else norm(forces, held.target)
-        velocities = moves if descent.momentum else []
-        return _Point(moving, velocities, forces, energy.terms(activity, held), size)
+        return _Point(moving, moves, forces, energy.terms(activity, held), size)
 
     def update(t: Tensor, now: _Point, inputs: tuple[Tensor, Clamp]) -> _Point:
         first_prediction, held = inputs
@@ -137,7 +136,9 @@ def relax(
         )
 
     moving = list(start.variables[lowest:])
-    moves = list(start.velocities) or [torch.zeros_like(variable) for variable in moving]
+    moves: list[Tensor] = []
+    if descent.momentum:
+        moves = list(start.velocities) or [torch.zeros_like(variable) for variable in moving]
     beginning = point(energy.evaluate(start.variables, clamp, passes), moving, moves, clamp)
     solution = iterate(
         update,
