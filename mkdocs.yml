@@ -73,4 +73,4 @@ nav:
       - data: api/data.md
       - analysis: api/analysis.md
       - training: api/training.md
-      - training.behavior: api/behavior.md
+      - behavior: api/behavior.md

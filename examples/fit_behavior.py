@@ -1,7 +1,7 @@
 """Simulate a participant who grows impatient, and let a model comparison find that out."""
 
 from torchpc.analysis import plot_conditions
-from torchpc.training.behavior import compare, fit, wta_observer
+from torchpc.behavior import compare, fit, wta_observer
 
 impatient = wta_observer({"leak": 0.0, "urgency": 0.05}, name="impatient", simulated_trials=2000)
 patient = wta_observer(

@@ -19,9 +19,10 @@ MAY_IMPORT = {
     "models": {"dynamics", "nn", "filtering", "data"},
     "data": set(),
     "analysis": {"data"},
-    "training": CORE | {"data", "analysis"},
+    "behavior": CORE | {"data", "analysis"},
+    "training": CORE | {"data", "analysis", "behavior"},
     "experiments": CORE | {"data", "analysis"},
-    "cli": CORE | {"data", "analysis", "training", "experiments"},
+    "cli": CORE | {"data", "analysis", "behavior", "training", "experiments"},
 }
 HEAVY = {"lightning", "pytorch_lightning", "hydra", "omegaconf", "matplotlib"}
 

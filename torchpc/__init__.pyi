@@ -1,4 +1,5 @@
 from . import analysis as analysis
+from . import behavior as behavior
 from . import data as data
 from . import dynamics as dynamics
 from . import experiments as experiments

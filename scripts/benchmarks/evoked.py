@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from timing import compare, parser, peak_memory, seconds, show
 
-from torchpc.data.stimuli import oddball_pair
+from torchpc.data.synthetic.stimuli import oddball_pair
 from torchpc.models import PCEvoked
 
 

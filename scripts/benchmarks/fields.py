@@ -4,7 +4,7 @@ import torch
 from plain_fields import PlainHierarchy
 from timing import compare, parser, peak_memory, seconds, show
 
-from torchpc.data.objects import ObjectTask
+from torchpc.data.synthetic.objects import ObjectTask
 from torchpc.dynamics import flush_denormals
 from torchpc.models import FieldHierarchy
 from torchpc.nn import NeuralField

@@ -15,7 +15,7 @@ import torch
 from timing import parser, show
 
 from torchpc.analysis.reaction_times import summarize_conditions
-from torchpc.training.behavior import Trials, fit, read_trials, wta_observer
+from torchpc.behavior import Trials, fit, read_trials, wta_observer
 
 LAPSE, WINDOW = 0.02, 2.0
 

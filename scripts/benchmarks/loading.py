@@ -10,8 +10,8 @@ import torch
 from timing import compare, parser, show
 from torch.utils.data import DataLoader, TensorDataset
 
-from torchpc.data.tables import read_table
-from torchpc.training.image_data import ImageDataModule
+from torchpc.data.files.tables import read_table
+from torchpc.training.tasks.classifier.data import ImageDataModule
 
 
 def batches(folder: Path, rounds: int) -> None:

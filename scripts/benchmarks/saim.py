@@ -7,7 +7,7 @@ from timing import compare, parser, peak_memory, seconds, show
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchpc.data.displays import PAPER_DISPLAYS, display, glyphs
+from torchpc.data.synthetic.displays import PAPER_DISPLAYS, display, glyphs
 from torchpc.models.saim import SAIM
 from torchpc.models.saim.constants import CONSTANTS
 

@@ -12,9 +12,9 @@ import lightning
 import numpy as np
 import torch
 
-from torchpc.training.evoked_data import SyntheticEvokedDataModule
-from torchpc.training.evoked_report import STRONG_EVIDENCE
-from torchpc.training.evoked_task import EvokedTask
+from torchpc.training.tasks.evoked.data import SyntheticEvokedDataModule
+from torchpc.training.tasks.evoked.report import STRONG_EVIDENCE
+from torchpc.training.tasks.evoked.task import EvokedTask
 
 
 def fit(**options: float | str) -> dict:

@@ -17,7 +17,7 @@ from cifar import load_cifar10
 from torch import Tensor, nn
 
 from torchpc.analysis.plots import new_figure
-from torchpc.data.writing import write_json
+from torchpc.data.files.writing import write_json
 from torchpc.nn.feedback import FeedbackNetwork, add_feedback
 
 TRAINING_IMAGES = 45_000

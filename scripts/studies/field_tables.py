@@ -14,8 +14,8 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from torchpc.training.fields_data import TableDataModule
-from torchpc.training.fields_task import FieldsTask
+from torchpc.training.tasks.fields.data import TableDataModule
+from torchpc.training.tasks.fields.task import FieldsTask
 
 
 def train_and_test(data: TableDataModule, rule: str, epochs: int) -> tuple[np.ndarray, np.ndarray]:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpc.analysis.intervals import Z_90
-from torchpc.data.bumps import bump
+from torchpc.data.synthetic.bumps import bump
 from torchpc.errors import DivergenceError
 from torchpc.filtering import GeneralizedFilter, Level, Simulation, learn_by_passes, learn_online
 

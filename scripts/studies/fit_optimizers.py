@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from scipy import optimize
 
+from torchpc.behavior import search, wta_observer
+from torchpc.behavior.likelihood import Distribution, Likelihood
 from torchpc.nn.wta import WTA
-from torchpc.training.behavior import search, wta_observer
-from torchpc.training.behavior.likelihood import Distribution, Likelihood
 
 COHERENCES = (0, 0.032, 0.064, 0.128, 0.256, 0.512)
 TRUTH = {"gain": 5.0, "leak": 10.0, "urgency": 0.04}

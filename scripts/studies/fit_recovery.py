@@ -5,7 +5,7 @@ import argparse
 import numpy as np
 from tqdm import trange
 
-from torchpc.training.behavior import fit, wta_observer
+from torchpc.behavior import fit, wta_observer
 
 COHERENCES = [0, 0.032, 0.064, 0.128, 0.256, 0.512]
 # True values are drawn uniformly from these ranges.

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpc._checks import require_choice
-from torchpc.data.array_files import find_arrays
+from torchpc.data.files.array_files import find_arrays
 from torchpc.dynamics import flush_denormals
 from torchpc.errors import DivergenceError
 from torchpc.nn.pc_network import PCNetwork

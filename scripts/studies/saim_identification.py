@@ -9,7 +9,7 @@ from collections import Counter
 
 import numpy as np
 
-from torchpc.training.behavior import compare, fit, saim_observer
+from torchpc.behavior import compare, fit, saim_observer
 
 DESIGNS = {
     "one display": ["cross"],

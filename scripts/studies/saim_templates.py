@@ -3,7 +3,7 @@
 import torch
 from torch.nn import functional as F
 
-from torchpc.data.displays import GLYPH_NAMES, glyphs
+from torchpc.data.synthetic.displays import GLYPH_NAMES, glyphs
 from torchpc.models.saim import SAIM
 
 

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import torchpc.cli.filter
 from torchpc.cli import main
-from torchpc.data.bumps import posner_trial
-from torchpc.data.writing import write_csv
+from torchpc.data.files.writing import write_csv
+from torchpc.data.synthetic.bumps import posner_trial
 from torchpc.models import Posner
 
 MODULE = """

@@ -4,9 +4,9 @@ from pathlib import Path
 import pytest
 from omegaconf import OmegaConf
 
+from torchpc.behavior import saim_observer, wta_observer
 from torchpc.cli import main
-from torchpc.data.writing import write_csv
-from torchpc.training.behavior import saim_observer, wta_observer
+from torchpc.data.files.writing import write_csv
 
 TRUTH = {"gain": 5.0, "time_scale": 0.02, "non_decision_time": 0.3, "non_decision_spread": 0.04}
 FIXED = {"leak": 0.0, "urgency": 0.05}
@@ -89,7 +89,7 @@ def test_saim_with_the_users_displays(tmp_path):
 
 def test_the_users_own_observer(tmp_path, monkeypatch):
     (tmp_path / "my_module.py").write_text(
-        "from torchpc.training.behavior import wta_observer\n"
+        "from torchpc.behavior import wta_observer\n"
         "def my_observer(name):\n"
         f"    return wta_observer({FIXED | {'gain': 5.0}}, name=name, simulated_trials=500)\n"
     )

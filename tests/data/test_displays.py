@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torchpc.data.displays import GLYPH_NAMES, display, find_the_object, glyphs, scatter
+from torchpc.data.synthetic.displays import GLYPH_NAMES, display, find_the_object, glyphs, scatter
 from torchpc.errors import InputError
 
 

@@ -4,8 +4,13 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torchpc.data.feature_tables import feature_positions, find_label, fit_features, read_labels
-from torchpc.data.tables import read_table
+from torchpc.data.files.feature_tables import (
+    feature_positions,
+    find_label,
+    fit_features,
+    read_labels,
+)
+from torchpc.data.files.tables import read_table
 from torchpc.errors import InputError
 
 

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
 
-from torchpc.data.inputs import read_inputs
+from torchpc.data.files.inputs import read_inputs
 from torchpc.errors import InputError
 
 RAMP = np.arange(0, 240, 8, dtype=np.uint8).reshape(5, 6)

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from torchpc.data.objects import ObjectTask
-from torchpc.data.population_codes import population_code
+from torchpc.data.synthetic.objects import ObjectTask
+from torchpc.data.synthetic.population_codes import population_code
 from torchpc.errors import InputError
 
 

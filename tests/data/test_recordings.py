@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from torchpc.data.recordings import read_recording
+from torchpc.data.files.recordings import read_recording
 from torchpc.errors import InputError
 
 

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torchpc.data.shapes import CLASS_NAMES, make_shapes
+from torchpc.data.synthetic.shapes import CLASS_NAMES, make_shapes
 from torchpc.errors import InputError
 
 CLEAN = {"noise": 0, "occlusion": 0, "clutter": 0}

@@ -3,7 +3,13 @@ import math
 import pytest
 import torch
 
-from torchpc.data.stimuli import Pulse, from_onsets, oddball_pair, rsvp_stream, steady_state_train
+from torchpc.data.synthetic.stimuli import (
+    Pulse,
+    from_onsets,
+    oddball_pair,
+    rsvp_stream,
+    steady_state_train,
+)
 from torchpc.errors import InputError
 
 

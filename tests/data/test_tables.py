@@ -13,7 +13,7 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from torchpc.data.tables import read_table
+from torchpc.data.files.tables import read_table
 from torchpc.errors import InputError
 
 NAN = math.nan

@@ -4,7 +4,7 @@ import torch
 from torch.testing import assert_close
 
 from torchpc.analysis.mne_evoked import from_mne, to_mne
-from torchpc.data.waveform_files import read_waveforms
+from torchpc.data.files.waveform_files import read_waveforms
 from torchpc.errors import InputError
 
 

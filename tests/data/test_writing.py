@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchpc.data.writing import atomic_path, write_csv, write_json
+from torchpc.data.files.writing import atomic_path, write_csv, write_json
 
 
 def test_a_failed_write_leaves_the_old_file_alone(tmp_path):

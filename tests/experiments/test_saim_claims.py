@@ -3,7 +3,7 @@ import torch
 from scipy import stats
 
 from torchpc.analysis.report import Report
-from torchpc.data.displays import PAPER_DISPLAYS, display, glyphs
+from torchpc.data.synthetic.displays import PAPER_DISPLAYS, display, glyphs
 from torchpc.experiments.saim import claims, reproduce
 from torchpc.experiments.saim.runs import SET_SIZES, WINNERS, Places, Runs, Trials
 from torchpc.models.saim import SAIM

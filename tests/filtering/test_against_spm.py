@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 from scripts.studies.filtering import unknowns
-from torchpc.data.bumps import bump, posner_trial
+from torchpc.data.synthetic.bumps import bump, posner_trial
 from torchpc.filtering import learn_by_passes
 from torchpc.models import Birdsong, Posner
 

@@ -6,7 +6,12 @@ from torch.func import functional_call
 from torch.testing import assert_close
 
 from torchpc.analysis.evoked import find_peak
-from torchpc.data.stimuli import from_onsets, oddball_pair, rsvp_stream, steady_state_train
+from torchpc.data.synthetic.stimuli import (
+    from_onsets,
+    oddball_pair,
+    rsvp_stream,
+    steady_state_train,
+)
 from torchpc.errors import InputError
 from torchpc.models.evoked import HierarchicalPCEvoked, PCEvoked
 

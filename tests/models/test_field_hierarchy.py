@@ -7,8 +7,8 @@ from torch.nn import functional as F
 from torch.testing import assert_close
 
 from scripts.benchmarks.plain_fields import DOWNWARD, UPWARD, PlainHierarchy
-from torchpc.data.objects import ObjectTask
-from torchpc.data.population_codes import population_code
+from torchpc.data.synthetic.objects import ObjectTask
+from torchpc.data.synthetic.population_codes import population_code
 from torchpc.errors import InputError
 from torchpc.models import FieldHierarchy
 from torchpc.nn import NeuralField

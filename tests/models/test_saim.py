@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torchpc.data.displays import GLYPH_NAMES, PAPER_DISPLAYS, display, glyphs
+from torchpc.data.synthetic.displays import GLYPH_NAMES, PAPER_DISPLAYS, display, glyphs
 from torchpc.errors import DivergenceError, InputError
 from torchpc.models.saim import SAIM, SAIMState
 from torchpc.nn import competition

@@ -6,7 +6,7 @@ import torch
 from scipy.optimize import brentq
 from torch.testing import assert_close
 
-from torchpc.data.population_codes import population_code
+from torchpc.data.synthetic.population_codes import population_code
 from torchpc.dynamics import Signal
 from torchpc.errors import DivergenceError, InputError
 from torchpc.nn import NeuralField

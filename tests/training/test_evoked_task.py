@@ -6,13 +6,13 @@ import pytest
 import torch
 
 from torchpc.cli import main
-from torchpc.data.stimuli import oddball_pair
-from torchpc.data.waveforms import Waveforms
-from torchpc.data.writing import write_csv
+from torchpc.data.files.waveforms import Waveforms
+from torchpc.data.files.writing import write_csv
+from torchpc.data.synthetic.stimuli import oddball_pair
 from torchpc.errors import InputError
 from torchpc.models import PCEvoked
-from torchpc.training.evoked_data import EvokedDataModule, SyntheticEvokedDataModule
-from torchpc.training.evoked_task import EvokedTask
+from torchpc.training.tasks.evoked.data import EvokedDataModule, SyntheticEvokedDataModule
+from torchpc.training.tasks.evoked.task import EvokedTask
 
 TIMES = torch.arange(-100.0, 500, 2)
 

@@ -8,8 +8,8 @@ from torch.testing import assert_close
 
 from torchpc.cli import main
 from torchpc.errors import InputError
-from torchpc.training.fields_data import ObjectsDataModule, TableDataModule
-from torchpc.training.fields_task import FieldsTask
+from torchpc.training.tasks.fields.data import ObjectsDataModule, TableDataModule
+from torchpc.training.tasks.fields.task import FieldsTask
 
 
 @pytest.fixture

@@ -9,9 +9,9 @@ from lightning import LightningDataModule
 from PIL import Image
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
-from torchpc.data.inputs import read_inputs
+from torchpc.data.files.inputs import read_inputs
 from torchpc.errors import InputError
-from torchpc.training.image_data import (
+from torchpc.training.tasks.classifier.data import (
     DatasetDataModule,
     ImageDataModule,
     ShapesDataModule,

@@ -6,11 +6,11 @@ import pytest
 import torch
 
 from torchpc.cli import main
-from torchpc.data.displays import display, find_the_object
+from torchpc.data.synthetic.displays import display, find_the_object
 from torchpc.errors import InputError
-from torchpc.training.image_data import ImageDataModule
-from torchpc.training.saim_data import FindTheObjectDataModule, ScatteredDigitsDataModule
-from torchpc.training.saim_task import SAIMTask
+from torchpc.training.tasks.classifier.data import ImageDataModule
+from torchpc.training.tasks.saim.data import FindTheObjectDataModule, ScatteredDigitsDataModule
+from torchpc.training.tasks.saim.task import SAIMTask
 
 
 def train(out, *overrides):

@@ -6,11 +6,11 @@ import torch
 from torch.testing import assert_close
 
 from torchpc.cli import main
-from torchpc.data.writing import write_csv
+from torchpc.data.files.writing import write_csv
 from torchpc.errors import InputError
 from torchpc.training import load_checkpoint
-from torchpc.training.song_data import SongDataModule
-from torchpc.training.song_task import SongTask
+from torchpc.training.tasks.songs.data import SongDataModule
+from torchpc.training.tasks.songs.task import SongTask
 
 
 def write_circles(folder, count):

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchpc.analysis.evoked import as_waveforms, sampling_interval
-from torchpc.data.mne_input import from_mne, import_mne
+from torchpc.data.files.mne_input import from_mne, import_mne
 from torchpc.errors import InputError
 
 __all__ = ["from_mne", "to_mne"]

@@ -14,8 +14,8 @@ from tqdm.auto import tqdm
 from torchpc.analysis.intervals import plot_intervals
 from torchpc.analysis.plots import literal, new_figure
 from torchpc.analysis.report import Report
-from torchpc.data.recordings import Recording, read_recording
-from torchpc.data.writing import write_csv
+from torchpc.data.files.recordings import Recording, read_recording
+from torchpc.data.files.writing import write_csv
 from torchpc.errors import InputError
 from torchpc.filtering import GeneralizedFilter, Posterior
 

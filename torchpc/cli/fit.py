@@ -10,11 +10,11 @@ from omegaconf import DictConfig
 
 from torchpc.analysis.reaction_times import plot_conditions, plot_distributions
 from torchpc.analysis.report import Report
-from torchpc.data.tables import read_table
-from torchpc.data.writing import write_json
+from torchpc.behavior import Fit, Observer, Trials, compare, fit, read_trials
+from torchpc.behavior.reading import describe_left_out
+from torchpc.data.files.tables import read_table
+from torchpc.data.files.writing import write_json
 from torchpc.errors import InputError
-from torchpc.training.behavior import Fit, Observer, Trials, compare, fit, read_trials
-from torchpc.training.behavior.reading import describe_left_out
 
 _UNITS = {"time_scale": "s per model time", "non_decision_time": "s", "non_decision_spread": "s"}
 _SUMMARY = ("observed_accuracy", "fitted_accuracy", "observed_mean_rt", "fitted_mean_rt")

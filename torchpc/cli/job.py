@@ -17,7 +17,7 @@ from torchpc._checks import require_count
 from torchpc.analysis.report import Report
 from torchpc.cli.arguments import quoted
 from torchpc.cli.page import write_report
-from torchpc.data.writing import write_text
+from torchpc.data.files.writing import write_text
 from torchpc.errors import InputError
 
 RESULTS = (

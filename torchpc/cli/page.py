@@ -13,7 +13,7 @@ import numpy as np
 
 from torchpc import __version__
 from torchpc.analysis.report import Part, Report
-from torchpc.data.writing import write_bytes, write_text
+from torchpc.data.files.writing import write_bytes, write_text
 
 STYLE = """
 :root { color-scheme: light dark; --ink: #1c2128; --paper: #fff; --faint: #57606a; --rule: #d0d7de;

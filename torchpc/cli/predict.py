@@ -9,7 +9,7 @@ from omegaconf import DictConfig
 
 from torchpc.analysis.plots import literal, new_figure
 from torchpc.analysis.report import Report
-from torchpc.data.writing import write_csv
+from torchpc.data.files.writing import write_csv
 from torchpc.errors import InputError
 from torchpc.training.checkpoints import load_checkpoint
 

@@ -12,7 +12,7 @@ from omegaconf import DictConfig
 
 from torchpc._checks import require_choice, require_count
 from torchpc.analysis.report import Report
-from torchpc.data.writing import write_json
+from torchpc.data.files.writing import write_json
 from torchpc.experiments import PAPERS
 from torchpc.experiments.claims import Claim
 

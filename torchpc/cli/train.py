@@ -22,7 +22,7 @@ from torchpc.analysis.learning_curves import plot_learning_curves
 from torchpc.analysis.report import Report
 from torchpc.cli.arguments import escaped
 from torchpc.cli.job import in_sweep, is_first_process, save_config
-from torchpc.data.writing import write_json
+from torchpc.data.files.writing import write_json
 from torchpc.errors import InputError
 from torchpc.training.callbacks import History, SaveEveryEpoch, SeedEveryEpoch
 from torchpc.training.checkpoints import SafeCheckpointIO, read_checkpoint

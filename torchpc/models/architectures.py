@@ -9,7 +9,7 @@ from torch import nn
 
 from torchpc._checks import require_choice, require_count, require_memory
 from torchpc.errors import InputError
-from torchpc.nn.pc_network.blocks import Residual, Scale
+from torchpc.nn.residual import Residual, Scale
 
 _ACTIVATIONS = {
     "tanh": nn.Tanh,

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchpc.data.population_codes import gaussian
+from torchpc.data.synthetic.population_codes import gaussian
 
 Boundary = Literal["zero", "circular"]
 

@@ -16,7 +16,7 @@ from torchpc._checks import (
     require_positive,
 )
 from torchpc._quantity import Quantity, require_learnable
-from torchpc.data.population_codes import gaussian
+from torchpc.data.synthetic.population_codes import gaussian
 from torchpc.dynamics import Signal, Stepper, integrate
 from torchpc.dynamics.fusion import full_precision
 from torchpc.dynamics.trees import working_dtype

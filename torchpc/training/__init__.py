@@ -1,4 +1,4 @@
-"""Lightning modules, data modules, checkpoints, and fitting to behavior."""
+"""Lightning modules, data modules and checkpoints."""
 
 import lazy_loader
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from torchpc.data.writing import atomic_path
+from torchpc.data.files.writing import atomic_path
 from torchpc.errors import InputError
 
 if TYPE_CHECKING:
@@ -22,11 +22,11 @@ FORMAT_VERSION = 1
 
 # A file chooses among these classes, and can name no other.
 TASKS = {
-    "classifier": ("classifier", "Classifier"),
-    "saim": ("saim_task", "SAIMTask"),
-    "fields": ("fields_task", "FieldsTask"),
-    "songs": ("song_task", "SongTask"),
-    "evoked": ("evoked_task", "EvokedTask"),
+    "classifier": ("tasks.classifier.task", "Classifier"),
+    "saim": ("tasks.saim.task", "SAIMTask"),
+    "fields": ("tasks.fields.task", "FieldsTask"),
+    "songs": ("tasks.songs.task", "SongTask"),
+    "evoked": ("tasks.evoked.task", "EvokedTask"),
 }
 
 AnyTask = TypeVar("AnyTask", bound="Task")

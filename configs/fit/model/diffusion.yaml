@@ -1,6 +1,6 @@
 # @package model.diffusion
 # WTA without leak or urgency, which is close to the plain drift-diffusion model.
-_target_: torchpc.training.behavior.wta_observer
+_target_: torchpc.behavior.wta_observer
 parameters:
   gain: [0.1, 50.0]
   leak: 0.0

@@ -1,6 +1,6 @@
 # @package model.pe_saim
 # Conditions name displays: cross, two and both, or those that `displays` describes.
-_target_: torchpc.training.behavior.saim_observer
+_target_: torchpc.behavior.saim_observer
 variant: pe
 parameters:
   noise: [0.5, 4.0]

@@ -1,6 +1,6 @@
 # @package model.wta
 # Conditions are strengths of evidence. Any option of WTA may be added with +model.wta.parameters.
-_target_: torchpc.training.behavior.wta_observer
+_target_: torchpc.behavior.wta_observer
 parameters:
   gain: [0.1, 50.0]
   leak: [-40.0, 160.0]

@@ -1,7 +1,7 @@
 import torch
 
 from tests.contract.case import Case
-from torchpc.data.population_codes import population_code
+from torchpc.data.synthetic.population_codes import population_code
 from torchpc.models import FieldHierarchy
 from torchpc.nn import NeuralField
 

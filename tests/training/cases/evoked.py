@@ -1,6 +1,6 @@
 from tests.training.case import TrainingCase
-from torchpc.data.writing import write_csv
-from torchpc.training.evoked_data import SyntheticEvokedDataModule
+from torchpc.data.files.writing import write_csv
+from torchpc.training.tasks.evoked.data import SyntheticEvokedDataModule
 
 
 def write_input(folder):

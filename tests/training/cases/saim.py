@@ -1,7 +1,7 @@
 import numpy as np
 
 from tests.training.case import TrainingCase
-from torchpc.data.displays import display
+from torchpc.data.synthetic.displays import display
 
 
 def write_input(folder):

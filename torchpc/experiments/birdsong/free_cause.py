@@ -6,7 +6,7 @@ from torch import Tensor
 from torchpc.analysis.evoked import difference_wave, find_peak
 from torchpc.analysis.plots import new_figure
 from torchpc.analysis.report import Report
-from torchpc.data.bumps import bump
+from torchpc.data.synthetic.bumps import bump
 from torchpc.experiments.birdsong.oddball import LEAST_LAG
 from torchpc.experiments.claims import Claim
 from torchpc.models.birdsong import Birdsong

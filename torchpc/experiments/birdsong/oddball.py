@@ -7,7 +7,7 @@ import torch
 from torchpc.analysis.evoked import difference_wave, find_peak
 from torchpc.analysis.plots import new_figure
 from torchpc.analysis.report import Report
-from torchpc.data.bumps import bump
+from torchpc.data.synthetic.bumps import bump
 from torchpc.experiments.birdsong.drawing import draw_sonogram
 from torchpc.experiments.claims import Claim
 from torchpc.filtering import learn_by_passes

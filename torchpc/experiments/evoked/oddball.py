@@ -7,7 +7,7 @@ from torchpc.analysis.evoked import Peak, find_peak
 from torchpc.analysis.plots import new_figure
 from torchpc.analysis.report import Report
 from torchpc.analysis.time_frequency import TimeFrequency, morlet_power
-from torchpc.data.stimuli import oddball_pair
+from torchpc.data.synthetic.stimuli import oddball_pair
 from torchpc.experiments.claims import Claim
 from torchpc.experiments.evoked.figures import AMPLITUDE, LATENCY, plot_waveforms
 from torchpc.models.evoked import PCEvoked

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpc.analysis.plots import new_figure
 from torchpc.analysis.report import Report
-from torchpc.data.stimuli import Pulse, steady_state_train
+from torchpc.data.synthetic.stimuli import Pulse, steady_state_train
 from torchpc.experiments.claims import Claim
 from torchpc.experiments.evoked.figures import plot_waveforms
 from torchpc.models.evoked import PCEvoked

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchpc.analysis.evoked import find_peak
 from torchpc.analysis.plots import new_figure
 from torchpc.analysis.report import Report
-from torchpc.data.stimuli import rsvp_stream
+from torchpc.data.synthetic.stimuli import rsvp_stream
 from torchpc.experiments.claims import Claim
 from torchpc.experiments.evoked.figures import plot_waveforms
 from torchpc.experiments.evoked.repetition import PERIOD, RELAY_DELAY, pulse_amplitudes

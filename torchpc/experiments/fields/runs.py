@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
-from torchpc.data.objects import ObjectTask
+from torchpc.data.synthetic.objects import ObjectTask
 from torchpc.models.field_hierarchy import FieldHierarchy, FieldHierarchyResult
 from torchpc.nn.neural_field import NeuralField, NeuralFieldResult
 

@@ -5,7 +5,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from torchpc.data.displays import glyphs
+from torchpc.data.synthetic.displays import glyphs
 from torchpc.experiments.claims import Claim
 from torchpc.experiments.saim.runs import (
     DISPLAYS,

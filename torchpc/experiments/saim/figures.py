@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from torchpc.analysis.plots import new_figure
 from torchpc.analysis.report import Report
-from torchpc.data.displays import PAPER_DISPLAYS, display
+from torchpc.data.synthetic.displays import PAPER_DISPLAYS, display
 from torchpc.experiments.saim.claims import PAIR, decided_mean
 from torchpc.experiments.saim.runs import DISPLAYS, OBJECTS, SET_SIZES, Runs
 

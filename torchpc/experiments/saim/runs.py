@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpc.data.displays import PAPER_DISPLAYS, display, glyphs
+from torchpc.data.synthetic.displays import PAPER_DISPLAYS, display, glyphs
 from torchpc.models.saim import SAIM, SAIMResult
 from torchpc.models.saim.constants import DURATION
 from torchpc.models.saim.model import Variant

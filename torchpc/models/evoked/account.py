@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpc._checks import require_choice
-from torchpc.data.stimuli import Pulse, oddball_pair
+from torchpc.data.synthetic.stimuli import Pulse, oddball_pair
 from torchpc.models.evoked.early import PCEvoked
 
 ACCOUNTS = ("precision", "scaling")

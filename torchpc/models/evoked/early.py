@@ -143,7 +143,7 @@ class PCEvoked(nn.Module):
         """Run the model.
 
         Args:
-            stimuli: (batch, time, columns), not negative; see `torchpc.data.stimuli`. A single
+            stimuli: (batch, time, columns), not negative; see `torchpc.data.from_onsets`. A single
                 trial is repeated for as many values of a quantity as there are.
             precision: A number, (batch,), (batch, columns) or, to vary in time,
                 (batch, time, columns). Any size may be 1. By default, the model's own.

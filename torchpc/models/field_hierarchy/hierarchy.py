@@ -14,7 +14,7 @@ from torchpc._checks import (
     require_memory,
     require_positive,
 )
-from torchpc.data.population_codes import evenly_spaced_sites, population_code
+from torchpc.data.synthetic.population_codes import evenly_spaced_sites, population_code
 from torchpc.dynamics import integrate
 from torchpc.dynamics.fusion import full_precision
 from torchpc.dynamics.trees import working_dtype

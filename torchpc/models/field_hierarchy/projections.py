@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from torchpc._checks import has_values, require_memory
-from torchpc.data.population_codes import evenly_spaced_sites
+from torchpc.data.synthetic.population_codes import evenly_spaced_sites
 from torchpc.models.field_hierarchy.graph import Edge
 from torchpc.models.field_hierarchy.groups import Layout
 

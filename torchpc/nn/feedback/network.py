@@ -14,7 +14,11 @@ from torch import Tensor, nn
 from torchpc._checks import has_values, require_choice, require_count
 from torchpc.dynamics import fuse, iterate
 from torchpc.errors import InputError
-from torchpc.nn._top_down import (
+from torchpc.nn.feedback.decoders import Decoder, LayoutFinder
+from torchpc.nn.feedback.fitting import minimize
+from torchpc.nn.feedback.mixing import Mixing, PerLayer
+from torchpc.nn.feedback.taps import Taps, first_tensor
+from torchpc.nn.top_down import (
     at_least_float32,
     hold_still,
     linearize,
@@ -22,10 +26,6 @@ from torchpc.nn._top_down import (
     require_state,
     zero_gradient,
 )
-from torchpc.nn.feedback._decoders import Decoder, LayoutFinder
-from torchpc.nn.feedback._fitting import minimize
-from torchpc.nn.feedback._mixing import Mixing, PerLayer
-from torchpc.nn.feedback._taps import Taps, first_tensor
 
 State = tuple[Tensor, ...]
 

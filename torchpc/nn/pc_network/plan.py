@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from torchpc.errors import InputError
 from torchpc.nn.pc_network import explicit
-from torchpc.nn.pc_network.blocks import Residual
 from torchpc.nn.pc_network.replay import Replay
+from torchpc.nn.residual import Residual
 
 
 class Plan:

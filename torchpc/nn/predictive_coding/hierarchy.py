@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from torchpc._checks import require_choice, require_count
 from torchpc.errors import InputError
-from torchpc.nn._top_down import require_batch
-from torchpc.nn.predictive_coding._relaxation import State, fits, local_loss, relax
 from torchpc.nn.predictive_coding.layer import PredictiveCoding
+from torchpc.nn.predictive_coding.relaxation import State, fits, local_loss, relax
+from torchpc.nn.top_down import require_batch
 
 
 @dataclass(frozen=True)

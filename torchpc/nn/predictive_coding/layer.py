@@ -13,9 +13,9 @@ from torch.nn.modules.conv import _ConvTransposeNd
 from torchpc._checks import has_values, require_choice, require_count
 from torchpc._quantity import Quantity, require_learnable
 from torchpc.errors import InputError
-from torchpc.nn._top_down import Transpose, at_least_float32, hold_still, linearize
-from torchpc.nn.predictive_coding._relaxation import Constants, Fit, fits, local_loss, relax
-from torchpc.nn.predictive_coding._transposed import Transposed, require_fits
+from torchpc.nn.predictive_coding.relaxation import Constants, Fit, fits, local_loss, relax
+from torchpc.nn.predictive_coding.transposed import Transposed, require_fits
+from torchpc.nn.top_down import Transpose, at_least_float32, hold_still, linearize
 
 _CONVOLUTIONS: dict[int, Any] = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
 

@@ -1,0 +1,97 @@
+import numpy as np
+import pytest
+
+from torchpc.behavior import read_trials
+from torchpc.errors import InputError
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(*lines, **options):
+        path = tmp_path / "trials.csv"
+        path.write_text("\n".join(lines))
+        return read_trials(path, **options)
+
+    return read
+
+
+HEADER = "rt,correct,condition"
+
+
+def test_seconds_and_milliseconds_give_the_same_numbers(read):
+    seconds = read(HEADER, "0.3551,1,0", "1.2003,0,0.5")
+    milliseconds = read(HEADER, "355.1,1,0", "1200.3,0,0.5")
+    assert seconds.reaction_time.tolist() == milliseconds.reaction_time.tolist() == [0.3551, 1.2003]
+
+
+def test_every_row_is_kept_or_counted_once(read):
+    rows = ["0.5,1,1", ",1,1", "0,,1", "-1,-1,1", "timeout,0,1", "0.6,,1", "0.6,miss,1", "0.7,1,"]
+    trials = read(HEADER, *rows, "0.05,1,1", "3,1,1", "0.8,Wrong,2", max_rt=2)
+    assert trials.left_out == {
+        "no response": 4,
+        "empty correct": 2,
+        "empty condition": 1,
+        "faster than 0.1 s": 1,
+        "slower than 2 s": 1,
+    }
+    assert trials.reaction_time.tolist() == [0.5, 0.8]
+    assert trials.correct.tolist() == [True, False]
+    assert trials.conditions == (1.0, 2.0)
+
+
+@pytest.mark.parametrize(
+    "options", [{"target": "side"}, {"answers": {-0.5: "Right", 0.5: "left"}}, {}]
+)
+def test_choices_become_correctness(read, options):
+    rows = ["0.5,left,0.5,Left", "0.5,right,0.5,Left", "0.5,right,-0.5,Right", "0.5,left,0.5,Left"]
+    trials = read("rt,key,condition,side", *rows, choice="key", **options)
+    assert trials.correct.tolist() == [True, False, True, True]
+
+
+def test_numeric_choices_match_however_they_are_written(read):
+    trials = read(
+        "rt,key,side", "0.5,1.0,1", "0.5,2.0,1", choice="key", target="side", condition=None
+    )
+    assert trials.correct.tolist() == [True, False]
+
+
+def test_participants_keep_all_conditions(read):
+    rows = ["0.5,1,none,ann", "0.6,0,valid,bo", "0.7,1,none,ann"]
+    parts = read(HEADER + ",who", *rows, participant="who").by_participant()
+    assert list(parts) == ["ann", "bo"]
+    np.testing.assert_array_equal(parts["ann"].reaction_time, [0.5, 0.7])
+    assert parts["bo"].conditions == ("none", "valid")
+
+
+def test_names_that_differ_only_in_case_are_pointed_out(read):
+    with pytest.warns(UserWarning, match="both 'Easy' and 'easy'"):
+        assert read(HEADER, "0.5,1,Easy", "0.6,1,easy").conditions == ("Easy", "easy")
+
+
+def test_an_unusual_median_needs_a_unit(read):
+    with pytest.raises(InputError, match="set unit to s or ms"):
+        read(HEADER, "60,1,1")
+    assert read(HEADER, "60,1,1", unit="ms", min_rt=0).reaction_time.tolist() == [0.06]
+
+
+@pytest.mark.parametrize(
+    ("rows", "options", "message"),
+    [
+        (
+            ["0.5,1,1"],
+            {"rt": "latency"},
+            "no column 'latency'; .* rt, correct, condition",
+        ),
+        (["0.5,1,1", "0.5,2,1"], {}, "line 3: '2' in column 'correct'"),
+        (["0.5,1,1", "fast,1,1"], {}, "line 3: 'fast'"),
+        (["0,1,1"], {}, r"no usable trials: 1 left out \(no response: 1\)"),
+        (["500,1,1"], {"unit": "s"}, "suggests unit ms"),
+        (["500,1,1"], {"min_rt": 100}, "in seconds"),
+        (["0.5,1,1", "0.5,2,2"], {"choice": "correct"}, "cannot tell which"),
+        (["0.5,l,1"], {"choice": "correct", "answers": {1: "left"}}, "no value in common"),
+        (["0.5,l,1"], {"choice": "correct", "answers": {2: "l"}}, "lacks the conditions 1"),
+    ],
+)
+def test_mistakes_are_named(read, rows, options, message):
+    with pytest.raises(InputError, match=message):
+        read(HEADER, *rows, **options)

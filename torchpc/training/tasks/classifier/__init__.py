@@ -1,0 +1,1 @@
+"""Labeling images with a predictive-coding network."""

@@ -1,0 +1,126 @@
+"""The figures and measures of a trained classifier."""
+
+from __future__ import annotations
+
+from itertools import islice
+from typing import TYPE_CHECKING, Any
+
+import torch
+from lightning import LightningDataModule
+from torch import Tensor
+
+from torchpc.analysis.confusion import add_confusions
+from torchpc.analysis.plots import new_figure
+from torchpc.analysis.report import Report
+
+if TYPE_CHECKING:
+    from torchpc.training.tasks.classifier.task import Classifier
+
+TIMED_IMAGES = 2000
+RELAXED_IMAGES = 128
+PROBE_LABELS = {"noise": "Pixel noise (standard deviation)", "occlusion": "Share of width occluded"}
+
+
+def describe_classifier(task: Classifier, data: Any, report: Report) -> dict[str, Any]:
+    """Add the classifier's figures to the report, and return their headline numbers."""
+    split, loader = _held_out(data)
+    logits, labels = map(
+        torch.cat, zip(*((task(x.to(task.scale)), y) for x, y in loader), strict=True)
+    )
+    report.heading(f"Labels of the {split} images")
+    add_confusions(report, labels, logits.argmax(1), task.class_names)
+    report.heading("Relaxation")
+    images, targets = (part[:RELAXED_IMAGES] for part in next(iter(loader)))
+    metrics = _add_relaxation(task, images.to(task.scale), targets, report)
+    report.heading("Reaction times")
+    step = max(1, len(labels) // TIMED_IMAGES)
+    metrics |= _add_reaction_times(task, logits[::step], labels[::step], report)
+    if hasattr(data, "probes"):
+        metrics["probes"] = _add_probes(task, data.probes(), report)
+    return metrics
+
+
+def _held_out(data: Any) -> tuple[str, Any]:
+    for split, method in (("test", "test_dataloader"), ("validation", "val_dataloader")):
+        if getattr(type(data), method) is not getattr(LightningDataModule, method):
+            return split, getattr(data, method)()
+    return "training", list(islice(data.train_dataloader(), 16))
+
+
+def _add_relaxation(
+    task: Classifier, images: Tensor, labels: Tensor, report: Report
+) -> dict[str, Any]:
+    result = task.network.infer(images, labels, record=True)
+    assert result.trace is not None
+    figure, (over_time, by_block) = new_figure(1, 2)
+    over_time.plot(result.trace.energy.sum(2).mean(0), ".-")
+    over_time.set(xlabel="Relaxation step", ylabel="Energy per image")
+    over_time.locator_params(axis="x", integer=True)
+    sizes = [error.square().mean().sqrt() for error in result.errors]
+    by_block.semilogy(range(1, len(sizes) + 1), [size or torch.nan for size in sizes], "o-")
+    by_block.set(xlabel="Block (the last is the output)", ylabel="Prediction error (RMS)")
+    by_block.locator_params(axis="x", integer=True)
+    distance = result.distance.median().item()
+    caption = (
+        f"{len(images)} images relaxing with their labels clamped. The energy's gradient ends at "
+        f"{distance:.2g} of its starting size (median); 0 would be equilibrium."
+    )
+    if task.network.method == "backprop":
+        caption += " This network was trained by backpropagation, and relaxes here only."
+    report.figure("relaxation", figure, caption)
+    return {"distance_from_equilibrium": distance}
+
+
+def _add_reaction_times(
+    task: Classifier, logits: Tensor, labels: Tensor, report: Report
+) -> dict[str, Any]:
+    decision = task.head.infer(logits)
+    times, decided = decision.reaction_time, decision.choice >= 0
+    groups = {
+        "right": decided & (decision.choice == labels),
+        "wrong": decided & (decision.choice != labels),
+    }
+    groups = {name: members for name, members in groups.items() if members.any()}
+    if not groups:
+        report.text("The winner-take-all head reached no decision.")
+        return {}
+    figure, axis = new_figure()
+    span = (0.0, times[decided].max().item() + 1)
+    for name, members in groups.items():
+        label = f"{name} ({int(members.sum()):,})"
+        axis.hist(times[members].numpy(), bins=40, range=span, density=True, alpha=0.6, label=label)
+    axis.set(xlabel="Reaction time (iterations)", ylabel="Density (per iteration)")
+    axis.legend(frameon=False)
+    caption = f"When the winner-take-all head decides. It left {int((~decided).sum())} undecided."
+    report.figure("reaction_times", figure, caption)
+    return {
+        f"median_reaction_time_{name}": times[members].median().item()
+        for name, members in groups.items()
+    }
+
+
+def _add_probes(
+    task: Classifier, probes: dict[str, dict[float, tuple[Tensor, Tensor]]], report: Report
+) -> dict[str, list[dict[str, float]]]:
+    figure, axes = new_figure(2, len(probes), squeeze=False, sharex="col", sharey="row")
+    curves = {}
+    for (name, levels), (timing, accuracy) in zip(probes.items(), axes.T, strict=True):
+        results = [
+            (task.infer(images.to(task.scale)), labels) for images, labels in levels.values()
+        ]
+        times = [
+            result.reaction_time.nan_to_num(posinf=torch.nan).nanmean().item()
+            for result, _ in results
+        ]
+        right = [(result.label == labels).double().mean().item() for result, labels in results]
+        timing.plot(list(levels), times, "o-")
+        accuracy.plot(list(levels), right, "o-")
+        accuracy.set(xlabel=PROBE_LABELS.get(name, name), ylim=(0, 1.03))
+        curves[name] = [
+            {"level": level, "mean_reaction_time": time, "accuracy": share}
+            for level, time, share in zip(levels, times, right, strict=True)
+        ]
+    axes[0, 0].set_ylabel("Mean reaction time (iterations)")
+    axes[1, 0].set_ylabel("Accuracy (0 to 1)")
+    report.figure("difficulty", figure, "The same new scenes, made harder.")
+    return curves

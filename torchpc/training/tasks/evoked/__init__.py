@@ -1,0 +1,1 @@
+"""Fitting accounts of evoked responses to waveforms."""

@@ -1,0 +1,1 @@
+"""Naming objects with a hierarchy of neural fields."""

@@ -1,0 +1,1 @@
+"""Learning SAIM's templates from labeled images."""

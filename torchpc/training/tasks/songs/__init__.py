@@ -1,0 +1,1 @@
+"""Learning and recognizing songs with the generalized filter."""
