@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchpc import _checks
+from torchpc._torch_internals import scan_operator
 from torchpc.dynamics import stopping, trees
 from torchpc.dynamics.adaptive import SolverFailure
 from torchpc.dynamics.blocks import FUSED_STEPS, Rule, Step, run_block, run_fused_block
@@ -165,7 +166,7 @@ class Driver:
         arguments = (self.step, self.keep_all, times, state, inputs, kicks)
         if not self.options.compile:
             return run_block(*arguments)
-        if self.options.compile == "loop" and not torch.is_grad_enabled():
+        if self.options.compile == "loop" and not torch.is_grad_enabled() and scan_operator():
             return run_looped_block(self.options.name, *arguments)
         size = min(FUSED_STEPS, self._block_length(), self.options.steps)
         return run_fused_block(self.options.name, size, *arguments)

@@ -9,6 +9,8 @@ from typing import Any
 
 import torch
 
+from torchpc._torch_internals import compile_apart, compiler_errors
+
 
 class FusionWarning(UserWarning):
     """`compile=True` was asked for, but the code runs eagerly."""
@@ -23,15 +25,7 @@ def fuse(function: Callable[..., Any], name: str = "", **options: Any) -> Callab
         name: The layer that uses it. Each name has its own compiled variants and its own fallback.
         **options: Options for torch's Inductor compiler, such as `cpp_wrapper=True`.
     """
-    from torch._dynamo.exc import FailOnRecompileLimitHit, TorchDynamoException
-
-    compiled = torch.compile(  # type: ignore[call-overload]
-        function,
-        fullgraph=True,
-        options=options or None,
-        recompile_limit=64,
-        isolate_recompiles=True,
-    )
+    compiled = compile_apart(function, fullgraph=True, options=options or None)
     failed = False
 
     @functools.wraps(function)
@@ -41,7 +35,7 @@ def fuse(function: Callable[..., Any], name: str = "", **options: Any) -> Callab
             return function(*args, **kwargs)
         try:
             return compiled(*args, **kwargs)
-        except (TorchDynamoException, FailOnRecompileLimitHit) as error:
+        except compiler_errors() as error:
             reason = str(error).strip().partition("\n")[0]
         # Run first: if the caller's input is at fault, that error is the one to show.
         result = function(*args, **kwargs)

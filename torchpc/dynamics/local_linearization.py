@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from torchpc._checks import has_values
+from torchpc._torch_internals import flatten
 
 _FEWEST_SQUARINGS, _MOST_SQUARINGS = 9, 200
 
@@ -81,7 +81,7 @@ class LocalLinearization:
         self, flow: Callable[[Tensor, Any], Any], t: Tensor, state: Any, step_size: float
     ) -> Any:
         """Advance `state`, a batch-first tensor or tuple of them, from `t` to `t + step_size`."""
-        parts, structure = tree_flatten(state)
+        parts, rebuild = flatten(state)
         sizes = [part[0].numel() for part in parts]
 
         def pack(tensors: list[Tensor]) -> Tensor:
@@ -89,10 +89,10 @@ class LocalLinearization:
 
         def unpack(packed: Tensor) -> Any:
             pieces = zip(packed.split(sizes, 1), parts, strict=True)
-            return tree_unflatten([piece.reshape(part.shape) for piece, part in pieces], structure)
+            return rebuild([piece.reshape(part.shape) for piece, part in pieces])
 
         def velocity(time: Tensor, packed: Tensor) -> Tensor:
-            return pack(tree_flatten(flow(time, unpack(packed)))[0])
+            return pack(flatten(flow(time, unpack(packed)))[0])
 
         start = pack(parts)
 

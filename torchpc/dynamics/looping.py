@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpc._torch_internals import mark_dynamic, scan_operator
 from torchpc.dynamics import trees
 from torchpc.dynamics.blocks import Step, any_batch, run_block
 from torchpc.dynamics.fusion import fuse
@@ -41,27 +42,25 @@ def run_looped_block(
     spans = _any_size(times.unfold(0, 2, 1), 0)
     with torch.no_grad():
         path, margins = fuse(_loop, name, cpp_wrapper=True)(
-            step, keep_all, spans, state, inputs, kicks
+            scan_operator(), step, keep_all, spans, state, inputs, kicks
         )
     return _Path(trees.refill(state, path)), margins
 
 
 def _any_size(tensor: Tensor, *axes: int) -> Tensor:
     tensor = tensor.contiguous().view_as(tensor)
-    torch._dynamo.maybe_mark_dynamic(tensor, [axis for axis in axes if tensor.shape[axis] > 1])
+    mark_dynamic(tensor, [axis for axis in axes if tensor.shape[axis] > 1])
     return tensor
 
 
 def _loop(
-    step: Step, keep_all: bool, spans: Tensor, state: Tree, inputs: Tree, kicks: Tree
+    scan: Any, step: Step, keep_all: bool, spans: Tensor, state: Tree, inputs: Tree, kicks: Tree
 ) -> tuple[list[Tensor], Tensor | None]:
     """Return each tensor of the state over time (or at the end alone), and the margins."""
     if not torch.compiler.is_compiling():  # There is no compiler, and `scan` would call one.
         times = torch.cat([spans[:1, 0], spans[:, 1]])
         states, margins = run_block(step, keep_all, times, state, inputs, kicks)
         return trees.tensors(trees.stack(states)), margins
-
-    from torch._higher_order_ops.scan import scan  # Slow to import, and seldom needed.
 
     def one_step(before: list[Tensor], now: tuple[Tensor, list[Tensor]]) -> Tree:
         span, kick = now

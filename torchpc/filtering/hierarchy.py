@@ -7,13 +7,20 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
 
 from torchpc._quantity import Quantity
+from torchpc._torch_internals import flatten
 from torchpc.errors import InputError
 from torchpc.filtering.level import Level
 
 _PRECISIONS = ("output_log_precision", "state_log_precision")
+
+
+def _widened(tree: Any) -> Any:
+    leaves, rebuild = flatten(tree)
+    return rebuild(
+        [x.double() if isinstance(x, Tensor) and x.is_floating_point() else x for x in leaves]
+    )
 
 
 class _InFloat64(TorchFunctionMode):
@@ -22,12 +29,9 @@ class _InFloat64(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        def widen(tensor: Tensor) -> Tensor:
-            return tensor.double() if tensor.is_floating_point() else tensor
-
-        args, kwargs = tree_map_only(Tensor, widen, (args, kwargs or {}))
+        args, kwargs = _widened((args, kwargs or {}))
         # Results too, or a write into a new float32 tensor would land on a widened copy.
-        return tree_map_only(Tensor, widen, func(*args, **kwargs))
+        return _widened(func(*args, **kwargs))
 
 
 class Hierarchy(nn.Module):

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpc._checks import has_values
+from torchpc._torch_internals import mark_dynamic
 from torchpc.dynamics.circuit.problem import Outcome, Problem, Terms, Unit
 from torchpc.dynamics.fusion import flush_denormals, fuse
 from torchpc.dynamics.history import half_steps, look_back, steps_known
@@ -54,9 +55,9 @@ def _solve_fused(*tensors: Tensor) -> Tensor:
     """Run `solve_linear` compiled. One graph serves every unit, batch and number of columns."""
     # Copies, because the compiler would also specialize on the shape of a view's base.
     flat = [tensor.flatten(1).clone(memory_format=torch.contiguous_format) for tensor in tensors]
-    if flat[0].shape[1] > 1 and not torch.compiler.is_compiling():
+    if flat[0].shape[1] > 1:
         for tensor in flat:
-            torch._dynamo.maybe_mark_dynamic(tensor, 1)
+            mark_dynamic(tensor, 1)
     return fuse(solve_linear, "the circuit's scan")(*flat).view_as(tensors[1])
 
 
