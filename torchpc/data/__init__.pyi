@@ -1,3 +1,4 @@
+from .files.account import Account as Account
 from .files.inputs import read_inputs as read_inputs
 from .files.pixels import Preprocessing as Preprocessing
 from .files.recordings import Recording as Recording

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpc._checks import require_count
+from torchpc.data.files.account import Account
 from torchpc.data.files.array_files import find_arrays, is_array_file
 from torchpc.data.files.image_arrays import ImageArray, channels_first, image_array_names, white_of
 from torchpc.data.files.image_files import ImageFiles, find_images
@@ -19,9 +20,20 @@ from torchpc.data.files.pixels import Images, Preprocessing, Standardize
 from torchpc.errors import InputError
 
 
+class Inputs(Iterator[tuple[list[str], Tensor]]):
+    """Batches of names and images. Their `account` is complete once the last one is read."""
+
+    def __init__(self, batches: Iterator[tuple[list[str], Tensor]], account: Account) -> None:
+        self._batches = batches
+        self.account = account
+
+    def __next__(self) -> tuple[list[str], Tensor]:
+        return next(self._batches)
+
+
 def read_inputs(
     path: str | os.PathLike[str], preprocessing: Preprocessing, batch_size: int = 256
-) -> Iterator[tuple[list[str], Tensor]]:
+) -> Inputs:
     """Read images a batch at a time.
 
     Args:
@@ -35,6 +47,12 @@ def read_inputs(
         within the folder, and an image in an array as `array[row]`.
     """
     require_count("batch_size", batch_size)
+    return Inputs(_batches(path, preprocessing, batch_size), Account(str(path)))
+
+
+def _batches(
+    path: str | os.PathLike[str], preprocessing: Preprocessing, batch_size: int
+) -> Iterator[tuple[list[str], Tensor]]:
     standardize = Standardize(preprocessing)
     for names, images in _sources(existing(path), preprocessing):
         for rows in torch.arange(len(images)).split(batch_size):

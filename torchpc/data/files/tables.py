@@ -13,6 +13,7 @@ import numpy as np
 
 from torchpc._checks import require_choice
 from torchpc.data.files import cells as cell_text
+from torchpc.data.files.account import Account
 from torchpc.data.files.paths import existing
 from torchpc.data.files.table_files import SAMPLE, read_sheet
 from torchpc.data.files.table_layout import Layout, find_layout
@@ -91,6 +92,9 @@ class Table:
         self._cells = layout.columns
         self._delimiter = delimiter
         self._decimal = decimal
+        self.account = Account(source)
+        self.account.count("rows", found=len(self), used=len(self))
+        self.account.count("columns", found=len(self.columns), used=len(self.columns))
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -100,6 +104,14 @@ class Table:
 
     def __repr__(self) -> str:
         return f"Table({self.source!r}, rows={len(self)}, columns={self.columns})"
+
+    def account_for(self, used: Collection[str], reason: str = "not asked for") -> Account:
+        """A copy of the account for a reader that takes only some columns. Call it after those."""
+        account, taken = self.account.copy(), {self._place(name) for name in used}
+        others = [name for place, name in enumerate(self.columns) if place not in taken]
+        account.leave_out("columns", reason, others)
+        account.count("columns", used=len(taken))
+        return account
 
     def find(self, name: str) -> str:
         """The column's name as the file spells it."""
