@@ -12,7 +12,7 @@ from torchpc.dynamics import trees
 from torchpc.dynamics.history import half_steps, look_back, midpoint, samples_needed, steps_known
 from torchpc.dynamics.integration import iterate
 from torchpc.dynamics.signals import Signal
-from torchpc.dynamics.steppers import move
+from torchpc.dynamics.steppers import move, runge_kutta
 from torchpc.dynamics.trees import Tree
 from torchpc.errors import DivergenceError, InputError
 
@@ -107,12 +107,7 @@ def integrate_delayed(
             return evaluate(flow, t + ahead * step_size / 2, z, carry.history, ahead, inputs[ahead])
 
         z = _read(carry.history, 0)
-        k1 = slope(0, z)
-        k2 = slope(1, move(z, k1, step_size / 2))
-        k3 = slope(1, move(z, k2, step_size / 2))
-        k4 = slope(2, move(z, k3, step_size))
-        total = trees.map_tensors(lambda a, b, c, d: a + 2 * (b + c) + d, k1, k2, k3, k4)
-        end = move(z, total, step_size / 6)
+        end, k1, k4 = runge_kutta(slope, z, step_size)
         # The slope at the end gives the midpoint, and in place of k4 a rival of order 3.
         k5 = slope(2, end)
         error = step_size / 6 * _largest(move(k4, k5, -1.0))

@@ -58,11 +58,17 @@ class RK4:
 
     def step(self, flow: Flow, t: Tensor, state: Tree, step_size: float) -> Tree:
         """Return the state at `t + step_size`."""
-        half = step_size / 2
-        middle = t + half
-        k1 = flow(t, state)
-        k2 = flow(middle, move(state, k1, half))
-        k3 = flow(middle, move(state, k2, half))
-        k4 = flow(t + step_size, move(state, k3, step_size))
-        total = map_tensors(lambda a, b, c, d: a + 2 * (b + c) + d, k1, k2, k3, k4)
-        return move(state, total, step_size / 6)
+        times = (t, t + step_size / 2, t + step_size)
+        return runge_kutta(lambda halves, z: flow(times[halves], z), state, step_size)[0]
+
+
+def runge_kutta(
+    slope: Callable[[int, Tree], Tree], state: Tree, step_size: float
+) -> tuple[Tree, Tree, Tree]:
+    """Return the end of a step of `RK4`, k1 and k4. `slope` takes the time in half steps."""
+    k1 = slope(0, state)
+    k2 = slope(1, move(state, k1, step_size / 2))
+    k3 = slope(1, move(state, k2, step_size / 2))
+    k4 = slope(2, move(state, k3, step_size))
+    total = map_tensors(lambda a, b, c, d: a + 2 * (b + c) + d, k1, k2, k3, k4)
+    return move(state, total, step_size / 6), k1, k4
