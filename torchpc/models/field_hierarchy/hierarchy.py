@@ -168,7 +168,7 @@ class FieldHierarchy(nn.Module):
             feedback: False cuts the feedback projections, as if their weights were zero.
         """
         stimulus = self._joined(stimuli)
-        presentation = Presentation(self, stimulus, feedback, None)
+        presentation = self._present(stimulus, feedback, None)
         return self._run(presentation, stimulus, steps, noise, generator, state, record)
 
     @torch.no_grad()
@@ -209,7 +209,7 @@ class FieldHierarchy(nn.Module):
         self._require_labels(labels, len(stimulus))
         codes = []
         for group in self.layout.groups:
-            sites = evenly_spaced_sites(self.classes, group.columns).to(stimulus)
+            sites = evenly_spaced_sites(self.classes, group.columns, stimulus.device).to(stimulus)
             codes.append(population_code(sites[labels.long()], group.columns, width=_LABEL_WIDTH))
         rates = {
             bundle: self.learning_rate or 1 / (120 * self.layout.groups[bundle.group].rows)
@@ -221,7 +221,7 @@ class FieldHierarchy(nn.Module):
         what = f"learning from {len(stimulus)} samples at once"
         require_memory(what, 1.2 * size, "use a smaller batch", stimulus.device)
         rule = OnlineRule(codes, rates, self.local_loss)
-        presentation = Presentation(self, stimulus, feedback, rule)
+        presentation = self._present(stimulus, feedback, rule)
         result = self._run(presentation, stimulus, steps, noise, generator, state, record)
         return {b.weight: plastic.mean_change() for b, plastic in rule.weights.items()}, result
 
@@ -241,6 +241,19 @@ class FieldHierarchy(nn.Module):
             if slot := pathway.slots.get((source, target)):
                 return pathway.bundles[slot[0]].weight[slot[1]].T
         raise InputError(f"there is no projection {source} -> {target}")
+
+    def _present(self, stimulus: Tensor, feedback: bool, rule: OnlineRule | None) -> Presentation:
+        return Presentation(
+            {name: self.field(name) for name in self.names},
+            self.layout,
+            self.pathways,
+            stimulus,
+            classes=self.classes,
+            bias=self.bias,
+            source=self.source,
+            feedback=feedback,
+            rule=rule,
+        )
 
     def _run(
         self,

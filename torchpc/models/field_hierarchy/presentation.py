@@ -1,17 +1,15 @@
 """The rules by which all the fields of a hierarchy advance during one presentation."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from torchpc.models.field_hierarchy.groups import join
-from torchpc.models.field_hierarchy.projections import OnlineRule, fixed_product
+from torchpc.models.field_hierarchy.groups import Layout, join
+from torchpc.models.field_hierarchy.projections import OnlineRule, Pathway, fixed_product
 from torchpc.nn import field_equations as equations
-
-if TYPE_CHECKING:
-    from torchpc.models.field_hierarchy.hierarchy import FieldHierarchy
+from torchpc.nn.neural_field import NeuralField
 
 Moving = tuple[Tensor, Tensor]  # The potential and the evidence.
 Given = tuple[Tensor, Tensor]  # The stimulus, and the time since onset at the start of the run.
@@ -21,28 +19,38 @@ class Presentation:
     """A hierarchy's constants as they stand now, and the functions that `integrate` calls."""
 
     def __init__(
-        self, model: "FieldHierarchy", like: Tensor, feedback: bool, rule: OnlineRule | None
+        self,
+        fields: Mapping[str, NeuralField],
+        layout: Layout,
+        pathways: Sequence[Pathway],
+        like: Tensor,
+        *,
+        classes: int,
+        bias: float,
+        source: str,
+        feedback: bool,
+        rule: OnlineRule | None,
     ) -> None:
-        self.layout, self.bias, self.source = model.layout, model.bias, model.source
+        self.layout, self.bias, self.source = layout, bias, source
         self.rule = rule
         product = rule.product if rule else fixed_product
         self.pathways = [
             (pathway, product if feedback or not pathway.is_feedback else None)
-            for pathway in model.pathways
+            for pathway in pathways
         ]
         self.read_outs = [
-            (pathway.group, pathway.class_sites(model.classes).flatten())
-            for pathway in model.pathways
+            (pathway.group, pathway.class_sites(classes).flatten())
+            for pathway in pathways
             if not pathway.is_feedback
         ]
-        self.fields = [[model.field(name) for name in group.names] for group in self.layout.groups]
+        self.fields = [[fields[name] for name in group.names] for group in self.layout.groups]
         self.constants = [
-            equations.stack_constants([field._constants(like) for field in fields])
-            for fields in self.fields
+            equations.stack_constants([field._constants(like) for field in group])
+            for group in self.fields
         ]
         self.resets = [
-            pad_sequence([field.reset_times for field in fields], True, torch.inf)
-            for fields in self.fields
+            pad_sequence([field.reset_times for field in group], True, torch.inf)
+            for group in self.fields
         ]
 
     def flow(self, t: Tensor, state: Moving, inputs: Given) -> Moving:
