@@ -11,6 +11,7 @@ from torchpc._checks import has_values, require_memory, require_positive
 from torchpc.dynamics import trees
 from torchpc.dynamics.history import half_steps, look_back, midpoint, samples_needed, steps_known
 from torchpc.dynamics.integration import iterate
+from torchpc.dynamics.shapes import checked
 from torchpc.dynamics.signals import Signal
 from torchpc.dynamics.steppers import move, runge_kutta
 from torchpc.dynamics.trees import Tree
@@ -97,6 +98,7 @@ def integrate_delayed(
     lags = [half_steps(delay, step_size) for delay in delays]
     length = max([1, *map(samples_needed, lags)])
     past = _initial_history(state, history, length, start, step_size, name)
+    flow = checked(flow, f"the flow of {name}", rates=True)
 
     def evaluate(rule: DelayRule, t: Tensor, z: Tree, past: Tree, ahead: int, inputs: Tree) -> Tree:
         """Apply `rule`, `ahead` half steps after the newest sample of `past`."""

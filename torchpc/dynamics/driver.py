@@ -17,6 +17,7 @@ from torchpc.dynamics.blocks import FUSED_STEPS, Rule, Step, run_block, run_fuse
 from torchpc.dynamics.fusion import flush_denormals
 from torchpc.dynamics.looping import run_looped_block
 from torchpc.dynamics.noise import Noise, is_silent
+from torchpc.dynamics.shapes import checked, require_shapes
 from torchpc.dynamics.solution import Solution
 from torchpc.dynamics.trees import Tree
 from torchpc.errors import DivergenceError, InputError
@@ -57,7 +58,7 @@ class Options:
 
 def with_signals(rule: Any, inputs: Tree) -> Any:
     """Make a rule of (t, state, inputs) see each `Signal` as its value at t."""
-    if not callable(rule) or not trees.varies(inputs):
+    if not callable(rule) or not trees.signals(inputs):
         return rule
     return lambda t, state, inputs: rule(t, state, trees.values_at(t, inputs))
 
@@ -75,9 +76,8 @@ class Driver:
     ) -> None:
         self.initial, self.inputs, self.options, self.solve = state, inputs, options, solve
         self.like = _check_batch(state, inputs)
-        self.step = Step(
-            update, with_signals(options.constrain, inputs), with_signals(options.margin, inputs)
-        )
+        constrain = checked(with_signals(options.constrain, inputs), f"constrain of {options.name}")
+        self.step = Step(update, constrain, with_signals(options.margin, inputs))
         self.observe = with_signals(options.record, inputs)
         self.noise = None
         if not is_silent(options.noise, state):
@@ -91,6 +91,11 @@ class Driver:
         options, inputs = self.options, self.inputs
         start = self._times(0, 0)[0]
         margin = self.step.margin and self.step.margin(start, self.initial, inputs)
+        if margin is not None and margin.shape[:1] != self.like.shape[:1]:
+            raise InputError(
+                f"the margin of {options.name} must have the batch of {len(self.like)} first, "
+                f"got shape {tuple(margin.shape)}"
+            )
         progress = stopping.begin(self.initial, margin, start, options.stop)
         if options.record:
             self._begin_recording(start)
@@ -139,6 +144,7 @@ class Driver:
             states, margins = block(times, before.state, inputs, kicks)
         except SolverFailure as failure:
             raise self._divergence(f"between steps {first} and {last} ({failure})") from None
+        require_shapes(f"a step of {options.name}", states[-1], before.state)
         after = stopping.advance(before, times, states, margins, options.stop)
         if not _finite(after.state):
             if not (self.keep_all or self.solve):

@@ -12,6 +12,7 @@ from torchpc.dynamics.blocks import Rule
 from torchpc.dynamics.driver import Driver, Options, with_signals
 from torchpc.dynamics.local_linearization import LocalLinearization
 from torchpc.dynamics.noise import is_silent
+from torchpc.dynamics.shapes import checked
 from torchpc.dynamics.solution import Solution
 from torchpc.dynamics.steppers import RK4, Euler, Stepper
 from torchpc.dynamics.trees import Tree
@@ -38,7 +39,8 @@ def integrate(
         dz = flow(t, z, inputs) dt + noise dW
 
     Args:
-        flow: The rate of change, with the structure of the state. `t` is a 0-d tensor.
+        flow: The rate of change, with the structure and shapes of the state; a single number
+            may stand for a whole tensor. `t` is a 0-d tensor.
         state: The initial z: a tensor or a (named) tuple of tensors, batch first.
         inputs: Everything else that differs between samples, as batch-first tensors or `Signal`s
             in a (named) tuple. Stopped samples leave the batch, so only what all samples share
@@ -73,6 +75,7 @@ def integrate(
         remedy (str): What they advise if it diverges.
 
     Raises:
+        InputError: A function returned other shapes than the state has.
         DivergenceError: A state became NaN or infinite.
     """
     settings = Options(**options)
@@ -85,7 +88,7 @@ def integrate(
         raise InputError('noise needs stepper="euler"; the other steppers assume a smooth path')
     if isinstance(method, LocalLinearization) and settings.gradient != "unroll":
         raise InputError('local linearization is differentiated by gradient="unroll" only')
-    flow = with_signals(flow, inputs)
+    flow = checked(with_signals(flow, inputs), f"the flow of {settings.name}", rates=True)
     step_size = settings.step_size
 
     def update(t: Tensor, state: Tree, inputs: Tree) -> Tree:
@@ -120,4 +123,5 @@ def iterate(update: Rule, state: Tree, inputs: Tree = None, **options: Any) -> S
     settings = Options(**options)
     if settings.gradient == "adjoint":
         raise InputError('a discrete map has no adjoint equation; use gradient="checkpoint"')
-    return Driver(state, inputs, settings, with_signals(update, inputs)).run()
+    update = checked(with_signals(update, inputs), f"the update of {settings.name}")
+    return Driver(state, inputs, settings, update).run()

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchpc._checks import require_positive
 from torchpc.dynamics import trees
 from torchpc.dynamics.trees import Tree
+from torchpc.errors import InputError
 
 
 def _levels(noise: Tree, state: Tree) -> list[Tensor | float]:
@@ -16,7 +17,14 @@ def _levels(noise: Tree, state: Tree) -> list[Tensor | float]:
         return [level for pair in zip(noise, state, strict=True) for level in _levels(*pair)]
     level = 0.0 if noise is None else noise
     require_positive("noise", level, or_zero=True)
-    return [level] * len(trees.tensors(state))
+    parts = trees.tensors(state)
+    for part in parts if isinstance(level, Tensor) else ():
+        sizes = zip(reversed(level.shape), reversed(part.shape), strict=False)
+        if level.ndim > part.ndim or any(own not in (1, size) for own, size in sizes):
+            raise InputError(
+                f"noise of shape {tuple(level.shape)} does not fit a state of {tuple(part.shape)}"
+            )
+    return [level] * len(parts)
 
 
 def is_silent(noise: Tree, state: Tree) -> bool:

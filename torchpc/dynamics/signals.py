@@ -1,5 +1,6 @@
 """Input that varies in time."""
 
+import math
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
@@ -48,6 +49,21 @@ class Signal:
         after = (before + 1).clamp(max=last)
         earlier = self._sample(before)
         return earlier + (position - before) * (self._sample(after) - earlier)
+
+    def corners(self, start: float, end: float) -> list[float]:
+        """Return the times from about `start` to `end` at which any entry jumps or bends.
+
+        If the samples need gradients that is at each of them, since even a flat one has an effect.
+        """
+        last = self.samples.shape[1] - 1
+        first = max(math.floor((start - self.start) / self.interval), 0)
+        stop = max(min(math.ceil((end - self.start) / self.interval), last) + 1, first)
+        index = torch.arange(first, stop, device=self.samples.device)
+        if not (self.samples.requires_grad and torch.is_grad_enabled()):
+            before, now, after = (self.samples[:, (index + k).clamp(0, last)] for k in (-1, 0, 1))
+            turns = now != before if self.interpolation == "hold" else after - now != now - before
+            index = index[turns.transpose(0, 1)[..., None].flatten(1).any(1)]
+        return [self.start + k * self.interval for k in index.tolist()]
 
     def _sample(self, index: Tensor) -> Tensor:
         return self.samples.index_select(1, index.long().reshape(1)).squeeze(1)

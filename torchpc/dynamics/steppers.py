@@ -70,5 +70,5 @@ def runge_kutta(
     k2 = slope(1, move(state, k1, step_size / 2))
     k3 = slope(1, move(state, k2, step_size / 2))
     k4 = slope(2, move(state, k3, step_size))
-    total = map_tensors(lambda a, b, c, d: a + 2 * (b + c) + d, k1, k2, k3, k4)
+    total = map_tensors(lambda _, a, b, c, d: a + 2 * (b + c) + d, state, k1, k2, k3, k4)
     return move(state, total, step_size / 6), k1, k4

@@ -72,11 +72,11 @@ def values_at(t: Tensor, inputs: Tree) -> Tree:
     return inputs
 
 
-def varies(inputs: Tree) -> bool:
-    """Whether any input is a `Signal`."""
+def signals(inputs: Tree) -> list[Signal]:
+    """List the inputs that vary in time."""
     if isinstance(inputs, tuple | list):
-        return any(varies(part) for part in inputs)
-    return isinstance(inputs, Signal)
+        return [signal for part in inputs for signal in signals(part)]
+    return [inputs] if isinstance(inputs, Signal) else []
 
 
 def working_dtype(tensor: Tensor) -> torch.dtype:
