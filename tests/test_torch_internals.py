@@ -20,7 +20,7 @@ ROOT = Path(_torch_internals.__file__).parent
 NOT_YET_MOVED = {
     "_checks.py",
     "dynamics/blocks.py",
-    "filtering/replay.py",
+    "dynamics/tape.py",
     "nn/feedback/decoders.py",
     "nn/feedback/network.py",
     "nn/feedback/taps.py",

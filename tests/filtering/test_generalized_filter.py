@@ -9,7 +9,11 @@ from torch.testing import assert_close
 
 from torchpc.errors import DivergenceError, InputError
 from torchpc.filtering import GeneralizedFilter, Level
-from torchpc.filtering.coordinates import derivative_precision, sampled_precision, windows
+from torchpc.filtering.generalized.coordinates import (
+    derivative_precision,
+    sampled_precision,
+    windows,
+)
 from torchpc.filtering.simulation import smooth_noise
 
 MIXING = torch.tensor([[1.0, 0.5], [-1.0, 2.0], [0.25, 0.0]], dtype=torch.float64)

@@ -8,13 +8,13 @@ from torch import Tensor, nn
 from torchpc._checks import has_values, require_choice, require_count, require_positive
 from torchpc._quantity import require_learnable
 from torchpc.errors import InputError
-from torchpc.filtering.equations import Equations
+from torchpc.filtering.generalized.equations import Equations
+from torchpc.filtering.generalized.scheme import explain, track
 from torchpc.filtering.hierarchy import Hierarchy
 from torchpc.filtering.level import Level, Values, vector
 from torchpc.filtering.posterior import FilterState, Posterior, read_out
 from torchpc.filtering.records import as_record, embed, result_dtype
 from torchpc.filtering.simulation import Simulation, simulate
-from torchpc.filtering.tracking import explain, track
 
 # Beyond this, the covariance among derivatives is too ill-conditioned for float64.
 _HIGHEST_ORDER = 12

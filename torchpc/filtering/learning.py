@@ -11,14 +11,14 @@ from torch.nn.functional import pad
 from torchpc._checks import require_count, require_memory, require_positive
 from torchpc.dynamics.local_linearization import linear_response
 from torchpc.errors import DivergenceError
-from torchpc.filtering.coordinates import Evidence
-from torchpc.filtering.equations import Equations
+from torchpc.filtering.generalized.coordinates import Evidence
+from torchpc.filtering.generalized.equations import Equations
+from torchpc.filtering.generalized.scheme import track
+from torchpc.filtering.generalized.sensitivity import Sensitivity, sensitivity
 from torchpc.filtering.generalized_filter import GeneralizedFilter
 from torchpc.filtering.level import Values
 from torchpc.filtering.posterior import Posterior, blocks, read_out
 from torchpc.filtering.records import as_record, embed, result_dtype
-from torchpc.filtering.sensitivity import Sensitivity, sensitivity
-from torchpc.filtering.tracking import track
 from torchpc.filtering.unknowns import Unknowns
 
 # A quadratic describes the free energy over about this change in a log-precision.

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpc.filtering.coordinates import Evidence
-from torchpc.filtering.equations import Equations
+from torchpc.filtering.generalized.coordinates import Evidence
+from torchpc.filtering.generalized.equations import Equations
 
 # Bins are read out in blocks whose Jacobians hold about this many numbers, to stay in cache.
 _BLOCK = 2**19

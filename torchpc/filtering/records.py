@@ -6,8 +6,8 @@ from torch.nn.functional import pad
 
 from torchpc._checks import require_finite, require_memory
 from torchpc.errors import InputError
-from torchpc.filtering.coordinates import Evidence, embed_data, embed_prior, look_ahead
-from torchpc.filtering.equations import Equations
+from torchpc.filtering.generalized.coordinates import Evidence, embed_data, embed_prior, look_ahead
+from torchpc.filtering.generalized.equations import Equations
 from torchpc.filtering.posterior import FilterState
 
 

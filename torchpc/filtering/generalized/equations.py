@@ -13,7 +13,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchpc.filtering.coordinates import Evidence, derivative_precision, sampled_precision
+from torchpc.filtering.generalized.coordinates import (
+    Evidence,
+    derivative_precision,
+    sampled_precision,
+)
 from torchpc.filtering.hierarchy import Hierarchy
 
 # Keeps the curvature invertible where nothing informs a variable; its variance is then vast.

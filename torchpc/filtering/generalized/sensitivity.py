@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpc.filtering.coordinates import Evidence
-from torchpc.filtering.equations import Equations, Errors
+from torchpc.filtering.generalized.coordinates import Evidence
+from torchpc.filtering.generalized.equations import Equations, Errors
 
 
 class Sensitivity(NamedTuple):

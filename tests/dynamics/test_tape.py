@@ -1,7 +1,7 @@
 import torch
 from torch.testing import assert_close
 
-from torchpc.filtering.replay import Replayed
+from torchpc.dynamics.tape import Replayed
 
 
 def test_replay_gives_the_same_jacobians_without_calling_the_function():

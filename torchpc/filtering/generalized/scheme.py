@@ -9,11 +9,11 @@ from torch import Tensor
 from torchpc._checks import has_values
 from torchpc.dynamics import Signal, fuse, iterate
 from torchpc.dynamics.local_linearization import descent_response
+from torchpc.dynamics.tape import Replayed
 from torchpc.dynamics.trees import take
 from torchpc.errors import DivergenceError
-from torchpc.filtering.coordinates import Evidence
-from torchpc.filtering.equations import Equations
-from torchpc.filtering.replay import Replayed
+from torchpc.filtering.generalized.coordinates import Evidence
+from torchpc.filtering.generalized.equations import Equations
 
 # Past this, squares overflow a float32 read-out and no digit of the data is left in the errors.
 _RUNAWAY = 1e18

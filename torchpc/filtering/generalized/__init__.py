@@ -1,0 +1,1 @@
+"""The papers' scheme. Read `coordinates`, then `scheme`, which applies `equations` at each bin."""
