@@ -20,7 +20,6 @@ ROOT = Path(_torch_internals.__file__).parent
 NOT_YET_MOVED = {
     "_checks.py",
     "dynamics/blocks.py",
-    "dynamics/tape.py",
     "nn/feedback/decoders.py",
     "nn/feedback/network.py",
     "nn/feedback/taps.py",

@@ -2,13 +2,22 @@
 
 import functools
 import warnings
+from typing import Any
 
 import torch
+from torch import Tensor
 
 
 def has_float64(device: torch.device) -> bool:
     """Whether tensors on `device` can be float64."""
     return device.type != "mps"
+
+
+def to_float64(values: Any, device: torch.device) -> Tensor:
+    """Return numbers or a tensor in float64 on `device`. A tensor moves before it is widened."""
+    if isinstance(values, Tensor):
+        return values.to(device).double()
+    return torch.as_tensor(values, dtype=torch.float64, device=device)
 
 
 def float64_device(device: torch.device, work: str) -> torch.device:

@@ -8,10 +8,12 @@ import importlib
 import inspect
 from collections.abc import Callable, Sequence
 from types import FunctionType
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+
+from torchpc._float64 import float64_device
 
 _RECOMPILE_LIMIT = 64
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
@@ -44,6 +46,21 @@ TRANSPOSED_CONVOLUTIONS = _family("conv", "_ConvTransposeNd", "ConvTranspose")
 def has_hooks(module: nn.Module) -> bool:
     """Whether the module itself has forward or backward hooks. True if that cannot be told."""
     return any(getattr(module, name, True) for name in _HOOKS)
+
+
+class Float64Module(nn.Module):
+    """A module that stays where it is when it, or a parent, is sent to a device without float64.
+
+    Should torch stop calling this hook, the module can still be moved together with a cast.
+    """
+
+    float64_work = "this module"
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
+        target = fn(torch.empty(0, dtype=torch.int32, device="cpu")).device
+        if float64_device(target, self.float64_work) != target:
+            return self
+        return super()._apply(fn, *args, **kwargs)
 
 
 def _is_fake_by_storage(tensor: Tensor) -> bool:
@@ -84,6 +101,10 @@ def _map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
         parts = [_map_leaves(function, part) for part in tree]
         return type(tree)(*parts) if hasattr(tree, "_fields") else type(tree)(parts)
     return function(tree)
+
+
+# The base class of modes that see every operator, or None: a tape then records nothing.
+DispatchMode: Any = _find("torch.utils._python_dispatch", "TorchDispatchMode")
 
 
 def mark_dynamic(tensor: Tensor, axes: int | Sequence[int]) -> None:

@@ -1,6 +1,7 @@
 import torch
 from torch.testing import assert_close
 
+from torchpc.dynamics import tape
 from torchpc.dynamics.tape import Replayed
 
 
@@ -26,6 +27,14 @@ def test_replay_gives_the_same_jacobians_without_calling_the_function():
 def test_a_function_that_the_record_misses_keeps_being_called():
     replayed = Replayed(lambda x: (x * x.item(),))
     assert [replayed(torch.tensor(x))[0].item() for x in (1.0, 2.0, 3.0)] == [1, 4, 9]
+
+
+def test_without_dispatch_modes_the_function_is_called_each_time(monkeypatch):
+    monkeypatch.setattr(tape, "DispatchMode", None)
+    calls = []
+    replayed = Replayed(lambda x: calls.append(x) or (2 * x,))
+    assert [replayed(x)[0].item() for x in torch.arange(4.0)] == [0, 2, 4, 6]
+    assert len(calls) == 4
 
 
 def test_forward_mode_derivatives_of_constants():

@@ -15,7 +15,7 @@ def _levels(noise: Tree, state: Tree) -> list[Tensor | float]:
     """Give each tensor of the state its noise level; one level may serve a whole branch."""
     if isinstance(noise, tuple | list):
         return [level for pair in zip(noise, state, strict=True) for level in _levels(*pair)]
-    level = 0.0 if noise is None else noise
+    level: Tree = 0.0 if noise is None else noise
     require_positive("noise", level, or_zero=True)
     parts = trees.tensors(state)
     for part in parts if isinstance(level, Tensor) else ():

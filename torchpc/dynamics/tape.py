@@ -9,16 +9,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
+
+from torchpc._torch_internals import DispatchMode
 
 Function = Callable[..., Sequence[Tensor]]
 
 _ARITHMETIC = {getattr(torch.ops.aten, name).Tensor for name in ("add", "sub", "mul", "div")}
 _STAND_INS = {
     # A literal may be written to later, so each replay needs its own.
-    torch.ops.aten.lift_fresh.default: torch.ops.aten.clone.default,
+    "aten.lift_fresh.default": torch.ops.aten.clone.default,
     # Forward-mode derivatives make zeros that have no memory, and reading those would crash.
-    torch.ops.aten._efficientzerotensor.default: torch.ops.aten.zeros.default,
+    "aten._efficientzerotensor.default": torch.ops.aten.zeros.default,
 }
 
 
@@ -37,7 +38,7 @@ def _fill(arguments: list[Any], tensors: list[Tensor]) -> list[Any]:
     ]
 
 
-class _Tape(TorchDispatchMode):
+class _Tape(DispatchMode or object):  # type: ignore[misc]
     def __init__(self, inputs: Sequence[Tensor]) -> None:
         super().__init__()
         self.alive = list(inputs)  # So that no id is used twice.
@@ -52,12 +53,12 @@ class _Tape(TorchDispatchMode):
         return self.slots.get(id(argument), argument)
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        func = _STAND_INS.get(func, func)
+        func = _STAND_INS.get(str(func), func)
         result = func(*args, **(kwargs or {}))
         made = result if isinstance(result, list | tuple) else [result]
         if func in _ARITHMETIC and isinstance(args[1], int | float) and result.is_floating_point():
             args = (args[0], result.new_tensor(args[1]), *args[2:])  # Convert the number only once.
-        self.calls.append((func.op, list(self.refer(args)), kwargs or {}))
+        self.calls.append((getattr(func, "op", func), list(self.refer(args)), kwargs or {}))
         for item in made:
             if isinstance(item, Tensor):
                 self.slots[id(item)] = _Slot(len(self.alive))
@@ -94,7 +95,7 @@ class Replayed:
     def __init__(self, function: Function) -> None:
         self.function = function
         self.candidate: Function | None = None
-        self.chosen: Function | None = None
+        self.chosen: Function | None = None if DispatchMode else function
 
     def __call__(self, *inputs: Tensor) -> Sequence[Tensor]:
         """Return `function(*inputs)`."""

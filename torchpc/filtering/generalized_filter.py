@@ -6,21 +6,24 @@ import torch
 from torch import Tensor, nn
 
 from torchpc._checks import has_values, require_choice, require_count, require_positive
+from torchpc._float64 import float64_device
 from torchpc._quantity import require_learnable
+from torchpc._torch_internals import Float64Module
 from torchpc.errors import InputError
+from torchpc.filtering.divergence import explain
+from torchpc.filtering.generalized import scheme
 from torchpc.filtering.generalized.equations import Equations
-from torchpc.filtering.generalized.scheme import explain, track
 from torchpc.filtering.hierarchy import Hierarchy
 from torchpc.filtering.level import Level, Values, vector
-from torchpc.filtering.posterior import FilterState, Posterior, read_out
-from torchpc.filtering.records import as_record, embed, result_dtype
+from torchpc.filtering.posterior import FilterState, Posterior, by_level
+from torchpc.filtering.records import take_chunk
 from torchpc.filtering.simulation import Simulation, simulate
 
 # Beyond this, the covariance among derivatives is too ill-conditioned for float64.
 _HIGHEST_ORDER = 12
 
 
-class GeneralizedFilter(nn.Module):
+class GeneralizedFilter(Float64Module):
     """Generalized filtering (Friston & Kiebel 2009; Feldman & Friston 2010).
 
     The filter holds each state and cause together with its derivatives, u, and moves them along
@@ -28,7 +31,8 @@ class GeneralizedFilter(nn.Module):
 
         du/dt = D u - rate * J' P e,    J = de/du,    posterior covariance = inv(J' P J)
 
-    It works in float64 and returns float64 for float64 data, else float32.
+    It works in float64 and returns float64 for float64 data, else float32. On a device without
+    float64 it stays on the CPU, works there, and returns its results to the device of the data.
 
     Args:
         levels: The levels, lowest first. The output of each is the cause of the one below.
@@ -49,6 +53,8 @@ class GeneralizedFilter(nn.Module):
             fixed, as the papers' learning rules do, and is several times cheaper.
         compile: Whether to fuse the Jacobians and the errors of each step.
     """
+
+    float64_work = "generalized filtering"
 
     def __init__(
         self,
@@ -122,30 +128,21 @@ class GeneralizedFilter(nn.Module):
             InputError: A function, a precision or the data has the wrong size.
             DivergenceError: The means ran away, or a function is not finite at them.
         """
-        y = as_record(y)
-        equations = self._equations(y.device)
-        evidence, state = embed(equations, y, cause_prior, state, final)
-        first_bin = state.filtered - evidence.given.shape[1]
-        with torch.set_grad_enabled(torch.is_grad_enabled() and self.gradient == "unroll"):
-            path, mean = track(
-                equations,
-                state.mean,
-                evidence,
-                compile=self.compiled,
-                first_bin=first_bin,
-            )
-        posterior = read_out(
-            equations,
-            path,
-            evidence,
-            state._replace(mean=mean),
-            dtype=result_dtype(y),
+        y = torch.as_tensor(y)
+        hierarchy = self._hierarchy(y.device)
+        chunk = take_chunk(hierarchy, self.order, y, cause_prior, state, final)
+        beliefs, mean = scheme.infer(
+            self._equations(hierarchy),
+            chunk,
+            gradient=self.gradient,
+            compile=self.compiled,
             record=record,
         )
+        posterior = by_level(hierarchy, beliefs, chunk.state(mean, self.order), y)
         failed = ~posterior.bin_free_energy.isfinite()
         if has_values(failed) and failed.any():
             row, column = failed.nonzero()[0].tolist()
-            explain(equations, path[row, column], row, first_bin + column)
+            explain(hierarchy, beliefs.mean[row, column], row, chunk.bins[column])
         return posterior
 
     def simulate(
@@ -175,13 +172,12 @@ class GeneralizedFilter(nn.Module):
         )
 
     def _hierarchy(self, device: torch.device) -> Hierarchy:
-        if device.type == "mps":
-            raise InputError("generalized filtering needs float64, which MPS lacks; use the CPU")
+        device = float64_device(device, self.float64_work)
         return Hierarchy(self.levels, self.v0, self.cause_log_precision, self.interval, device)
 
-    def _equations(self, device: torch.device) -> Equations:
+    def _equations(self, hierarchy: Hierarchy) -> Equations:
         return Equations(
-            self._hierarchy(device),
+            hierarchy,
             order=self.order,
             cause_order=self.cause_order,
             smoothness=self.smoothness,

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from torchpc._float64 import has_float64, to_float64
 from torchpc._quantity import Quantity
 from torchpc._torch_internals import flatten
 from torchpc.errors import InputError
@@ -18,9 +19,12 @@ _PRECISIONS = ("output_log_precision", "state_log_precision")
 
 def _widened(tree: Any) -> Any:
     leaves, rebuild = flatten(tree)
-    return rebuild(
-        [x.double() if isinstance(x, Tensor) and x.is_floating_point() else x for x in leaves]
-    )
+    return rebuild([_wide(leaf) if isinstance(leaf, Tensor) else leaf for leaf in leaves])
+
+
+def _wide(tensor: Tensor) -> Tensor:
+    tensor = tensor if has_float64(tensor.device) else tensor.cpu()
+    return tensor.double() if tensor.is_floating_point() else tensor
 
 
 class _InFloat64(TorchFunctionMode):
@@ -53,15 +57,15 @@ class Hierarchy(nn.Module):
     ) -> None:
         super().__init__()
         self.levels, self.cause_log_precision, self.interval = levels, cause_log_precision, interval
-        self.widen = False
+        self.widen = not all(has_float64(x.device) for x in (*self.parameters(), *self.buffers()))
         self.each_level = cast(list[Level], list(levels))  # A ModuleList is slow to walk.
         self.state_dependent = any(
             not isinstance(getattr(level, name), Quantity)
             for level in levels
             for name in _PRECISIONS
         )
-        x = [level.x0().to(device, torch.float64) for level in self.each_level]
-        outputs = [v0().to(device, torch.float64)]
+        x = [to_float64(level.x0(), device) for level in self.each_level]
+        outputs = [to_float64(v0(), device)]
         for index in reversed(range(len(levels))):
             outputs.insert(0, self._check(index, x[index], outputs[0]))
         self.data_size, *self.cause_sizes = (len(output) for output in outputs)
@@ -107,8 +111,9 @@ class Hierarchy(nn.Module):
             outputs, motions = (
                 [level.log_precision(name, x, v) for level, x, v in levels] for name in _PRECISIONS
             )
+            top = self.cause_log_precision(u)
         per_bin = 2 * u.new_full((), self.interval).log()
-        values = [*outputs, self.cause_log_precision(u), *(motion - per_bin for motion in motions)]
+        values = [*outputs, top, *(motion - per_bin for motion in motions)]
         sizes = [self.data_size, *self.cause_sizes, *self.state_sizes]
         return torch.cat([value.expand(size) for value, size in zip(values, sizes, strict=True)])
 

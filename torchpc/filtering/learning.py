@@ -2,28 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchpc._checks import require_count, require_memory, require_positive
-from torchpc.dynamics.local_linearization import linear_response
+from torchpc._checks import require_count, require_positive
 from torchpc.errors import DivergenceError
-from torchpc.filtering.generalized.coordinates import Evidence
-from torchpc.filtering.generalized.equations import Equations
-from torchpc.filtering.generalized.scheme import track
-from torchpc.filtering.generalized.sensitivity import Sensitivity, sensitivity
+from torchpc.filtering.generalized.learning import one_pass, online
 from torchpc.filtering.generalized_filter import GeneralizedFilter
+from torchpc.filtering.hierarchy import Hierarchy
 from torchpc.filtering.level import Values
-from torchpc.filtering.posterior import Posterior, blocks, read_out
-from torchpc.filtering.records import as_record, embed, result_dtype
-from torchpc.filtering.unknowns import Unknowns
-
-# A quadratic describes the free energy over about this change in a log-precision.
-_LARGEST_PRECISION_STEP = 2.0
-_M_STEPS = 32
+from torchpc.filtering.posterior import Posterior, by_level
+from torchpc.filtering.records import Chunk, take_chunk
+from torchpc.filtering.unknowns import Assessment, Unknowns
 
 
 @dataclass(frozen=True)
@@ -95,30 +86,12 @@ def learn_by_passes(
     """
     require_count("passes", passes)
     require_positive("tolerance", tolerance, or_zero=True)
-    y = as_record(y)
-    equations, unknowns = _prepare(model, y, prior_variances)
-    evidence, state = embed(equations, y, cause_prior)
-    prior = unknowns.prior_precision
-    groups, overlap = 1 if shared else len(y), 1 if mean_field else equations.order + 1
-
-    def assess(offsets: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Return the energy at `offsets`, its curvature, the step to take and the gain promised."""
-        each = offsets.expand(len(y), -1)
-        path, _ = track(
-            equations, state.mean, evidence, system=partial(equations.system, parameters=each)
-        )
-        terms = _over_bins(
-            equations, path, evidence, each[:, None].expand(-1, path.shape[1], -1), mean_field
-        )
-        terms = Sensitivity(*(part.unflatten(0, (groups, -1)) for part in terms))
-        energy = terms.free_energy.sum(1) / overlap + (prior * offsets**2).sum(-1) / 2
-        gradient = terms.total_gradient().sum(1) / overlap + prior * offsets
-        curvature = (terms.curvature + terms.precision_curvature).sum(1) / overlap + prior.diag()
-        if mean_field:
-            step = _expectation_maximization(terms, offsets, prior)
-        else:
-            step = _trusted_step(terms, gradient, curvature, overlap)
-        return energy, curvature, step, -(gradient * step).sum(-1) / 2
+    y = torch.as_tensor(y)
+    hierarchy, chunk, unknowns = _prepare(model, y, cause_prior, prior_variances)
+    prior, groups = unknowns.prior_precision, 1 if shared else len(y)
+    assess = one_pass(
+        model._equations(hierarchy), chunk, unknowns, groups=groups, mean_field=mean_field
+    )
 
     offsets = prior.new_zeros(groups, len(prior))
     energy, curvature, step, gain = assess(offsets)
@@ -126,9 +99,9 @@ def learn_by_passes(
     while len(history) < passes and (moving := gain >= tolerance).any():
         try:
             new = assess(offsets + step)
-            accept = moving & (new[0].isfinite() if mean_field else new[0] < energy)
+            accept = moving & (new.energy.isfinite() if mean_field else new.energy < energy)
         except DivergenceError:
-            new, accept = (energy, curvature, step, gain), torch.zeros_like(moving)
+            new, accept = Assessment(energy, curvature, step, gain), torch.zeros_like(moving)
         shorter = torch.where(moving, 0.5, 1.0)
         offsets = offsets + step * accept[:, None]
         kept = (energy, curvature, step * shorter[:, None], gain * shorter)
@@ -151,7 +124,7 @@ def learn_by_passes(
         means=unknowns.values(offsets),
         variances=unknowns.spread(covariance.diagonal(0, -2, -1)),
         covariance=covariance,
-        free_energy=torch.stack(history, -1)[pick] * overlap / (equations.order + 1),
+        free_energy=torch.stack(history, -1)[pick] / (model.order + 1 if mean_field else 1),
         converged=(gain < tolerance)[pick],
     )
 
@@ -180,104 +153,27 @@ def learn_online(
         damping: The paper's kappa: more makes learning slower and steadier. By default the
             number of bins, as in the paper.
     """
-    y = as_record(y)
-    equations, unknowns = _prepare(model, y, prior_variances)
-    evidence, state = embed(equations, y, cause_prior)
-    bins, prior = y.shape[1], unknowns.prior_precision
-    kappa = bins if damping is None else damping
-    require_positive("damping", kappa)
-    sizes = [equations.coordinates, len(prior), len(prior)]
-    identity = torch.eye(len(prior), dtype=prior.dtype, device=prior.device)
-    damped = pad(torch.cat([identity, -kappa * identity]), (len(prior), 0))
-
-    def system(mean: Tensor, now: Evidence) -> tuple[Tensor, ...]:
-        u, offsets, tags = mean.split(sizes, -1)
-        terms, errors = sensitivity(equations, u, now, offsets, mean_field=False)
-        gradient = terms.total_gradient() + prior * offsets / bins
-        # The observed curvature of a log-precision keeps one large error from throwing it far.
-        observed = terms.slopes.mT @ (terms.squares[..., None] * terms.slopes) / 2
-        curvature = terms.curvature + observed + prior.diag() / bins
-        velocity = torch.cat([tags, -gradient - kappa * tags], -1)
-        jacobian = damped - pad(curvature, (0, len(prior), len(prior), 0))
-        learned = mean[:, sizes[0] :] + linear_response(jacobian, velocity[..., None])
-        return *equations.linearize(u, now, errors), learned
-
-    path, last = track(equations, pad(state.mean, (0, 2 * len(prior))), evidence, system=system)
-    path, offsets, _ = path.split(sizes, -1)
-    terms = _over_bins(equations, path, evidence, offsets, mean_field=False)
-    terms = Sensitivity(*(part.unflatten(0, path.shape[:2]) for part in terms))
-    # Each bin's quadratic around the value then in use is a Gaussian likelihood; multiply them.
-    information = (terms.curvature + terms.precision_curvature) / (equations.order + 1)
-    pull = information @ offsets[..., None] - terms.total_gradient()[..., None] / (
-        equations.order + 1
+    y = torch.as_tensor(y)
+    hierarchy, chunk, unknowns = _prepare(model, y, cause_prior, prior_variances)
+    damping = len(chunk.bins) if damping is None else damping
+    require_positive("damping", damping)
+    offsets, means, covariance, beliefs, last = online(
+        model._equations(hierarchy), chunk, unknowns, damping
     )
-    covariance = torch.linalg.inv(information.cumsum(1) + prior.diag())
-    state = state._replace(mean=last[:, : sizes[0]])
     return OnlineEstimate(
         values=unknowns.values(offsets),
-        means=unknowns.values((covariance @ pull.cumsum(1))[..., 0]),
+        means=unknowns.values(means),
         variances=unknowns.spread(covariance.diagonal(0, -2, -1)),
-        posterior=read_out(
-            equations, path, evidence, state, dtype=result_dtype(y), parameters=offsets
-        ),
+        posterior=by_level(hierarchy, beliefs, chunk.state(last, model.order), y),
     )
 
 
 def _prepare(
-    model: GeneralizedFilter, y: Tensor, prior_variances: Mapping[str, Values]
-) -> tuple[Equations, Unknowns]:
-    equations = model._equations(y.device)
-    unknowns = Unknowns(equations.hierarchy, prior_variances)
-    equations.parameterized = unknowns.channels
-    count = len(unknowns.prior_precision)
-    require_memory(
-        f"learning {count:,} unknowns from {len(y):,} records of {y.shape[1]:,} bins",
-        32.0
-        * len(y)
-        * count
-        * (y.shape[1] * (count + len(equations.counts)) + equations.target.numel()),
-        "learn fewer, or minimize the posterior's free_energy with an optimizer",
-        y.device,
+    model: GeneralizedFilter, y: Tensor, cause_prior: Tensor | None, variances: Mapping[str, Values]
+) -> tuple[Hierarchy, Chunk, Unknowns]:
+    hierarchy = model._hierarchy(y.device)
+    return (
+        hierarchy,
+        take_chunk(hierarchy, model.order, y, cause_prior),
+        Unknowns(hierarchy, variances),
     )
-    return equations, unknowns
-
-
-def _over_bins(
-    equations: Equations, path: Tensor, evidence: Evidence, offsets: Tensor, mean_field: bool
-) -> Sensitivity:
-    """Return the sensitivity of every bin of every record, along one axis."""
-    flat = offsets.flatten(0, 1)
-    results = [
-        sensitivity(equations, u, given, flat[rows], mean_field=mean_field)[0]
-        for rows, u, given in blocks(equations, path, evidence, copies=1 + flat.shape[1] // 4)
-    ]
-    return Sensitivity(*(torch.cat(parts) for parts in zip(*results, strict=True)))
-
-
-def _trusted_step(terms: Sensitivity, gradient: Tensor, curvature: Tensor, overlap: int) -> Tensor:
-    """Return the Gauss-Newton step, held to where a quadratic describes the free energy."""
-    step = -torch.linalg.solve(curvature, gradient)
-    # At low precisions the errors hardly curve, and ln|H| alone would throw the unknowns far out.
-    stretch = torch.einsum("gp,gpq,gq->g", step, terms.volume_curvature.mean(1), step)
-    damped = -torch.linalg.solve(curvature + terms.volume_curvature.sum(1) / overlap, gradient)
-    step = torch.where(stretch[:, None] > 1, damped, step)
-    reach = torch.einsum("gbkp,gp->gbk", terms.slopes, step).abs().amax((1, 2))
-    return step * (_LARGEST_PRECISION_STEP / reach).clamp(max=1)[:, None]
-
-
-def _expectation_maximization(terms: Sensitivity, offsets: Tensor, prior: Tensor) -> Tensor:
-    """Return DEM's step: Gauss-Newton on parameters, and log-precisions solved for the errors."""
-    gradient = terms.gradient.sum(1) + prior * offsets
-    curvature = terms.curvature.sum(1) + prior.diag()
-    slopes, squares, counts = (
-        part.flatten(1, 2) for part in (terms.slopes, terms.squares, terms.counts)
-    )
-    step = torch.zeros_like(offsets)[..., None]
-    for _ in range(_M_STEPS):
-        expected = squares[..., None] * (slopes @ step).exp()
-        force = (
-            gradient[..., None] + curvature @ step + slopes.mT @ (expected - counts[..., None]) / 2
-        )
-        stiffness = curvature + slopes.mT @ (expected.maximum(counts[..., None]) * slopes) / 2
-        step = step - torch.linalg.solve_ex(stiffness, force).result
-    return step[..., 0]

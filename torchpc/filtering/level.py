@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Sequence
 import torch
 from torch import Tensor, nn
 
+from torchpc._float64 import has_float64, to_float64
 from torchpc._quantity import Quantity, require_learnable
 from torchpc.errors import InputError
 
@@ -15,7 +16,8 @@ Values = float | Sequence[float] | Tensor
 def vector(name: str, value: Values, learn: Collection[str] = ()) -> Quantity:
     """Hold a number or a vector in float64, as a parameter if `name` is in `learn`."""
     try:
-        values = torch.as_tensor(value, dtype=torch.float64)
+        device = value.device if isinstance(value, Tensor) else torch.get_default_device()
+        values = to_float64(value, device if has_float64(device) else torch.device("cpu"))
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a number or a vector, got {value!r}") from error
     if values.ndim > 1:

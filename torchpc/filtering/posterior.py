@@ -1,17 +1,12 @@
-"""What the filter returns, and how it is read from the path of the means."""
+"""What the filter returns."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpc.filtering.generalized.coordinates import Evidence
-from torchpc.filtering.generalized.equations import Equations
-
-# Bins are read out in blocks whose Jacobians hold about this many numbers, to stay in cache.
-_BLOCK = 2**19
+from torchpc.filtering.hierarchy import Hierarchy
 
 
 class FilterState(NamedTuple):
@@ -82,57 +77,35 @@ class Posterior:
         return self.bin_free_energy.sum(1)
 
 
-def map_evidence(function: Callable[[Tensor], Tensor], evidence: Evidence) -> Evidence:
-    """Apply `function` to each tensor that `evidence` holds."""
-    given, *rest = evidence
-    return Evidence(function(given), *(None if part is None else function(part) for part in rest))
+class Beliefs(NamedTuple):
+    """A `Posterior` before it is split by level. Each tensor is (batch, time, ...), in float64.
+
+    Attributes:
+        mean: (variables,).
+        covariance: (variables, variables).
+        prediction: (data channels,).
+        error: (channels,), with motions per bin.
+        weighted: The errors times their precision.
+        energy: The bin's free energy.
+        trace: (variables, derivatives), or None.
+    """
+
+    mean: Tensor
+    covariance: Tensor
+    prediction: Tensor
+    error: Tensor
+    weighted: Tensor
+    energy: Tensor
+    trace: Tensor | None
 
 
-def blocks(
-    equations: Equations, path: Tensor, evidence: Evidence, copies: int = 1
-) -> Iterator[tuple[slice, Tensor, Evidence]]:
-    """Yield the bins of all records as batches, small enough to be held `copies` times over."""
-    means, flat = path.flatten(0, 1), map_evidence(lambda part: part.flatten(0, 1), evidence)
-    size = max(1, _BLOCK // (copies * equations.target.numel()))
-    for start in range(0, len(means), size):
-        rows = slice(start, start + size)
-        yield rows, means[rows], Evidence(*(part if part is None else part[rows] for part in flat))  # type: ignore[arg-type]
-
-
-def read_out(
-    equations: Equations,
-    path: Tensor,
-    evidence: Evidence,
-    state: FilterState,
-    *,
-    dtype: torch.dtype,
-    record: bool = False,
-    parameters: Tensor | None = None,
-) -> Posterior:
-    """Compute the posterior around `path`, the mean at each bin before that bin's step."""
-    hierarchy, variables = equations.hierarchy, equations.variables
-    flat = None if parameters is None else parameters.flatten(0, 1)
-    results = []
-    for rows, u, given in blocks(equations, path, evidence):
-        errors = equations.errors(u, given, None if flat is None else flat[rows])
-        seen = equations.seen(errors, given)
-        curvature, pull = equations.curvature(seen)
-        factor = equations.factor(curvature)
-        # Order 0 comes last, so its covariance needs only the last block of the factor.
-        corner = factor[:, -variables:, -variables:]
-        identity = torch.eye(variables, dtype=u.dtype, device=u.device)
-        root = torch.linalg.solve_triangular(corner, identity, upper=False)
-        weighted = equations.weighted(seen)[..., 0]
-        # The mean lags, and its energy would measure the lag rather than the model.
-        step = equations.to_mode(u, seen, pull, factor)
-        energy = equations.free_energy(u + step, given, seen.moved(step), factor)
-        energy = energy / (equations.order + 1)  # Each sample lies in that many windows.
-        results.append((root.mT @ root, seen.prediction, seen.value[..., 0], weighted, energy))
-    covariance, prediction, error, weighted, energy = (
-        torch.cat(parts).unflatten(0, path.shape[:2]).to(dtype)
-        for parts in zip(*results, strict=True)
+def by_level(hierarchy: Hierarchy, beliefs: Beliefs, state: FilterState, y: Tensor) -> Posterior:
+    """Split the beliefs by level, on the device of the record `y` and in its precision."""
+    dtype = torch.float64 if y.dtype == torch.float64 else torch.float32
+    mean, covariance, prediction, error, weighted, energy, trace = Beliefs._make(
+        None if part is None else part.to(dtype).to(y.device) for part in beliefs
     )
-    states, causes = hierarchy.split(path[..., -variables:].to(dtype, copy=True))
+    states, causes = hierarchy.split(mean)
     sizes = hierarchy.state_sizes + hierarchy.cause_sizes
     diagonal = [rows.split(sizes, -1)[i] for i, rows in enumerate(covariance.split(sizes, -2))]
     output_errors, state_errors = hierarchy.split_channels(error)
@@ -142,12 +115,12 @@ def read_out(
         causes=tuple(causes),
         state_covariances=tuple(diagonal[: len(states)]),
         cause_covariances=tuple(diagonal[len(states) :]),
-        prediction=prediction[..., : hierarchy.data_size],
+        prediction=prediction,
         output_errors=tuple(output_errors),
         state_errors=tuple(part / hierarchy.interval for part in state_errors),
         weighted_output_errors=tuple(weighted_outputs),
         weighted_state_errors=tuple(part * hierarchy.interval for part in weighted_states),
         bin_free_energy=energy,
         state=state,
-        trace=equations.generalized(path).to(dtype) if record else None,
+        trace=trace,
     )

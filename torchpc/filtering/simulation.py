@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpc._checks import require_count, require_finite, require_memory, require_positive
+from torchpc._float64 import to_float64
 from torchpc.dynamics import Signal, integrate
 from torchpc.errors import InputError
 from torchpc.filtering.hierarchy import Hierarchy
@@ -74,8 +75,9 @@ def simulate(
     require_memory("this simulation", 32.0 * math.prod(shape), "draw fewer or shorter records")
     draws = noise * smooth_noise(shape, smoothness * _NOISE_PER_BIN, like, generator)
     top_shape = (batch_size, steps, hierarchy.cause_sizes[-1])
-    top = like.new_zeros(top_shape) if cause is None else top_cause("cause", cause, top_shape, like)
-    spread = (-hierarchy.cause_log_precision(like) / 2).exp() * (cause is None)
+    top = top_cause("cause", cause, top_shape, like)
+    with hierarchy.float64():
+        spread = (-hierarchy.cause_log_precision(like) / 2).exp() * (cause is None)
 
     def descend(x: Tensor, v: Tensor, draw: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return one sample's motion, its data and causes, and its noise-free data."""
@@ -120,7 +122,7 @@ def _first_states(hierarchy: Hierarchy, states: Sequence[Values] | None, batch_s
     given = hierarchy.split(like)[0] if states is None else states
     if len(given) != len(hierarchy.levels):
         raise InputError(f"states needs one entry per level, {len(hierarchy.levels)} in all")
-    parts = [torch.as_tensor(part, dtype=like.dtype, device=like.device) for part in given]
+    parts = [to_float64(part, like.device) for part in given]
     for level, (part, size) in enumerate(zip(parts, hierarchy.state_sizes, strict=True), 1):
         if part.shape not in [(size,), (batch_size, size)]:
             raise InputError(

@@ -6,11 +6,32 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpc._checks import require_choice, require_positive
+from torchpc._checks import require_choice, require_memory, require_positive
+from torchpc._float64 import to_float64
 from torchpc._quantity import Quantity
 from torchpc.errors import InputError
 from torchpc.filtering.hierarchy import Hierarchy
 from torchpc.filtering.level import Values
+from torchpc.filtering.records import Chunk
+
+# A quadratic describes the free energy over about this change in a log-precision.
+LARGEST_PRECISION_STEP = 2.0
+
+
+class Assessment(NamedTuple):
+    """What one pass over the data says of the offsets, for each group of records.
+
+    Attributes:
+        energy: The free energy plus that of the offsets under their prior.
+        curvature: Its curvature in the offsets.
+        step: The step to take.
+        gain: The fall in energy that the step promises.
+    """
+
+    energy: Tensor
+    curvature: Tensor
+    step: Tensor
+    gain: Tensor
 
 
 class _Unknown(NamedTuple):
@@ -24,14 +45,14 @@ class Unknowns:
     """Maps a vector of offsets from the prior mean onto the named tensors of a hierarchy."""
 
     def __init__(self, hierarchy: Hierarchy, prior_variances: Mapping[str, Values]) -> None:
-        self.hierarchy = hierarchy
+        self.hierarchy, device = hierarchy, hierarchy.start.device
         available = _estimable(hierarchy)
         self.entries: dict[str, _Unknown] = {}
         precisions = []
         for name, given in prior_variances.items():
             require_choice("tensor to learn", name, available)
             path, tensor, mean = available[name]
-            variance = torch.as_tensor(given, dtype=torch.float64, device=tensor.device)
+            variance = to_float64(given, device)
             require_positive(f"the prior variance of {name}", variance, or_zero=True)
             if variance.ndim and variance.shape != tensor.shape:
                 raise InputError(
@@ -40,17 +61,31 @@ class Unknowns:
                 )
             variance = variance.expand(tensor.shape).flatten()
             free = variance.nonzero()[:, 0]
-            self.entries[name] = _Unknown(path, tensor, mean.detach().double().clone(), free)
+            self.entries[name] = _Unknown(
+                path, tensor, to_float64(mean.detach(), device).clone(), free
+            )
             precisions.append(1 / variance[free])
             hierarchy.widen |= tensor.dtype != torch.float64
         if not any(len(precision) for precision in precisions):
             raise InputError("prior_variances must give at least one entry a variance above 0")
         self.prior_precision = torch.cat(precisions)
 
+    def require_room(self, chunk: Chunk, numbers: int) -> None:
+        """Refuse to learn if that many numbers for each record and unknown would not fit."""
+        count, batch = len(self.prior_precision), len(chunk.data)
+        require_memory(
+            f"learning {count:,} unknowns from {batch:,} records of {len(chunk.bins):,} bins",
+            8.0 * batch * count * numbers,
+            "learn fewer, or minimize the posterior's free_energy with an optimizer",
+            chunk.data.device,
+        )
+
     def channels(self, u: Tensor, offsets: Tensor) -> Tensor:
         """Evaluate the hierarchy for one sample, with its tensors moved by `offsets`."""
         moves = zip(self.entries.values(), self.spread(offsets).values(), strict=True)
-        tensors = {entry.path: entry.tensor.detach() + move for entry, move in moves}
+        tensors = {
+            entry.path: entry.tensor.detach().to(move.device) + move for entry, move in moves
+        }
         return torch.func.functional_call(self.hierarchy, tensors, (u,))
 
     def spread(self, vector: Tensor) -> dict[str, Tensor]:
@@ -71,7 +106,8 @@ class Unknowns:
     def store(self, offsets: Tensor) -> None:
         """Write the values at `offsets` into the model."""
         for name, move in self.spread(offsets).items():
-            self.entries[name].tensor.detach().add_(move)
+            tensor = self.entries[name].tensor.detach()
+            tensor.copy_((tensor.to(move.device) + move).to(tensor.dtype))
 
 
 def _estimable(hierarchy: Hierarchy) -> dict[str, tuple[str, Tensor, Tensor]]:

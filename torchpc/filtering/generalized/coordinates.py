@@ -1,6 +1,7 @@
 """Generalized coordinates: a signal at one instant, with its derivatives. Time is in bins."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,78 @@ from torch.nn.functional import pad
 
 from torchpc._checks import all_finite, has_values
 from torchpc.errors import InputError
+from torchpc.filtering.hierarchy import Hierarchy
+from torchpc.filtering.records import Chunk, look_ahead, require_room
+
+
+class Coordinates:
+    """Where each derivative stands in the vector u, and the precision among derivatives.
+
+    The coordinates of u run from the highest derivative to order 0, which therefore comes last.
+    """
+
+    def __init__(
+        self,
+        hierarchy: Hierarchy,
+        *,
+        order: int,
+        cause_order: int,
+        smoothness: float,
+        sampled_noise: bool,
+        shrinkage: float,
+        shrinkage_smoothness: float,
+    ) -> None:
+        self.hierarchy, self.order, self.cause_order = hierarchy, order, cause_order
+        data, states = hierarchy.data_size, sum(hierarchy.state_sizes)
+        self.variables = len(hierarchy.start)
+        causes = self.variables - states
+        degree, variable = np.array(
+            [
+                (j, i)
+                for j in range(order, -1, -1)
+                for i in range(self.variables if j <= cause_order else states)
+            ]
+        ).T
+        self.coordinates = len(degree)
+        of_degree = degree == np.arange(order + 1)[:, None]
+        # place[i, j] picks derivative j of variable i out of u.
+        place = (variable == np.arange(self.variables)[:, None, None]) & of_degree
+        ahead = np.pad(place[:, 1:], ((0, 0), (0, 1), (0, 0)))
+        # What each channel predicts: the data (not part of u), the causes, the states' motion.
+        target = np.concatenate(
+            [np.zeros((data, *place.shape[1:])), place[states:], ahead[:states]]
+        )
+        kept = np.ones(target.shape[:2])
+        kept[data + causes :, order] = 0  # The motion of the highest derivative is not represented.
+
+        precision = np.tile(derivative_precision(order, smoothness), (len(target), 1, 1))
+        if sampled_noise:
+            precision[:data] = sampled_precision(order, smoothness)
+        shrinking = derivative_precision(order, shrinkage_smoothness) * shrinkage
+        prior = np.einsum(
+            "ijn,jk,ikm->nm", place[:states], shrinking, place[:states], optimize=True
+        )
+        # Where no states lie above a cause, its errors end at cause_order like the cause itself.
+        orders = [order if size else cause_order for size in [*hierarchy.state_sizes[1:], 0]]
+        counts = 1 + np.repeat([order, *orders, order - 1], [data, *hierarchy.cause_sizes, states])
+        volumes = [np.linalg.slogdet(p[:n, :n])[1] for p, n in zip(precision, counts, strict=True)]
+
+        tensor = hierarchy.start.detach().new_tensor
+        self.place, self.target, self.kept = tensor(place), tensor(target), tensor(kept)
+        self.of_degree, self.variable = tensor(of_degree), tensor(variable).long()
+        self.shift = tensor(ahead[variable, degree])
+        self.precision, self.shrinkage = tensor(precision), tensor(prior)
+        self.precision_root = tensor(np.linalg.cholesky(precision).swapaxes(1, 2).copy())
+        self.counts, self.log_volumes = tensor(counts), tensor(volumes)
+
+    def initial_mean(self, batch_size: int) -> Tensor:
+        """Return u at the first bin, where every derivative is zero."""
+        start = pad(self.hierarchy.start, (self.coordinates - self.variables, 0))
+        return start.expand(batch_size, -1)
+
+    def generalized(self, u: Tensor) -> Tensor:
+        """Arrange u as (..., variables, order + 1)."""
+        return (u @ self.place.flatten(0, 1).T).unflatten(-1, self.place.shape[:2])
 
 
 def derivative_precision(order: int, smoothness: float) -> np.ndarray:
@@ -51,35 +124,6 @@ def _taylor_series(order: int) -> np.ndarray:
     return lags[..., None] ** powers / [math.factorial(power) for power in powers]
 
 
-def look_ahead(order: int) -> int:
-    """Return how many later samples the window of a bin can reach."""
-    return (order + 1) // 2
-
-
-def windows(samples: Tensor, bins: range, first: int, order: int) -> tuple[Tensor, Tensor]:
-    """Gather the order + 1 samples around each bin, with the matrix that makes them derivatives.
-
-    The matrix inverts the Taylor series y(k) = sum_m y^(m)(t) (k - t)^m / m!. Beyond the ends of
-    the record, the nearest sample stands in.
-
-    Args:
-        samples: (batch, time, channels), whose first row is bin `first` of the record.
-        bins: The bins to embed, counted from 0.
-        first: See `samples`.
-        order: The highest derivative.
-
-    Returns:
-        Windows (batch, bins, channels, order + 1) and matrices (bins, order + 1, order + 1).
-    """
-    t = torch.arange(bins.start, bins.stop, device=samples.device)[:, None]
-    m = torch.arange(order + 1, device=samples.device)
-    # Rounding toward zero moves the first windows of an odd order one sample later.
-    late = (2 * t < order) * (order % 2)
-    k = t - look_ahead(order) + late + m
-    gathered = samples[:, (k - first).clamp(0, samples.shape[1] - 1)].transpose(-1, -2)
-    return gathered, samples.new_tensor(np.linalg.inv(_taylor_series(order)))[late[:, 0]]
-
-
 class Evidence(NamedTuple):
     """What the filter is given at each bin. Leading axes are (batch, time), or (batch,) at a bin.
 
@@ -98,6 +142,23 @@ class Evidence(NamedTuple):
     unseen_next: Tensor | None = None
     missing: Tensor | None = None
     log_volume: Tensor | None = None
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Evidence":
+        """Apply `function` to each tensor."""
+        return Evidence._make(None if part is None else function(part) for part in self)
+
+
+def embed(layout: Coordinates, chunk: Chunk) -> Evidence:
+    """Turn the samples around each bin into the derivatives that enter its errors."""
+    hierarchy, order, bins = layout.hierarchy, layout.order, chunk.bins
+    per_bin = 4 * layout.kept.numel() + 2 * layout.variables**2 + 2 * layout.coordinates
+    per_bin += 4 * hierarchy.data_size * (order + 1) ** 2
+    require_room(hierarchy, len(chunk.data), len(bins), per_bin)
+    data = embed_data(chunk.data, bins, chunk.first, layout.precision[0])
+    prior = embed_prior(chunk.prior, bins, chunk.first, layout.cause_order, order)
+    between = pad(data.given, (0, 0, 0, sum(hierarchy.cause_sizes[:-1])))
+    given = pad(torch.cat([between, -prior], -2), (0, 0, 0, sum(hierarchy.state_sizes)))
+    return data._replace(given=given)
 
 
 def embed_data(samples: Tensor, bins: range, first: int, precision: Tensor) -> Evidence:
@@ -131,6 +192,36 @@ def embed_data(samples: Tensor, bins: range, first: int, precision: Tensor) -> E
     )
 
 
+def embed_prior(samples: Tensor, bins: range, first: int, cause_order: int, order: int) -> Tensor:
+    """Embed the prior mean of the top cause to `cause_order`; its higher derivatives are zero."""
+    window, embedding = windows(samples, bins, first, cause_order)
+    return pad(torch.einsum("tij,btcj->btci", embedding, window), (0, order - cause_order))
+
+
+def windows(samples: Tensor, bins: range, first: int, order: int) -> tuple[Tensor, Tensor]:
+    """Gather the order + 1 samples around each bin, with the matrix that makes them derivatives.
+
+    The matrix inverts the Taylor series y(k) = sum_m y^(m)(t) (k - t)^m / m!. Beyond the ends of
+    the record, the nearest sample stands in.
+
+    Args:
+        samples: (batch, time, channels), whose first row is bin `first` of the record.
+        bins: The bins to embed, counted from 0.
+        first: See `samples`.
+        order: The highest derivative.
+
+    Returns:
+        Windows (batch, bins, channels, order + 1) and matrices (bins, order + 1, order + 1).
+    """
+    t = torch.arange(bins.start, bins.stop, device=samples.device)[:, None]
+    m = torch.arange(order + 1, device=samples.device)
+    # Rounding toward zero moves the first windows of an odd order one sample later.
+    late = (2 * t < order) * (order % 2)
+    k = t - look_ahead(order) + late + m
+    gathered = samples[:, (k - first).clamp(0, samples.shape[1] - 1)].transpose(-1, -2)
+    return gathered, samples.new_tensor(np.linalg.inv(_taylor_series(order)))[late[:, 0]]
+
+
 def _bridge(window: Tensor) -> Tensor:
     """Replace NaN along the last axis by a line between its neighbors, level at the ends."""
     size, absent = window.shape[-1], window.isnan()
@@ -142,9 +233,3 @@ def _bridge(window: Tensor) -> Tensor:
     known = window.nan_to_num(0.0)
     weight = (index - before).to(window.dtype) / (after - before).clamp(min=1)
     return torch.lerp(known.gather(-1, before), known.gather(-1, after), weight)
-
-
-def embed_prior(samples: Tensor, bins: range, first: int, cause_order: int, order: int) -> Tensor:
-    """Embed the prior mean of the top cause to `cause_order`; its higher derivatives are zero."""
-    window, embedding = windows(samples, bins, first, cause_order)
-    return pad(torch.einsum("tij,btcj->btci", embedding, window), (0, order - cause_order))

@@ -6,19 +6,18 @@ e are the generalized errors, J = de/du, P is their precision, and K is the rate
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchpc.filtering.generalized.coordinates import (
+    Coordinates,
     Evidence,
-    derivative_precision,
-    sampled_precision,
 )
 from torchpc.filtering.hierarchy import Hierarchy
+from torchpc.filtering.jacobians import value_and_jacobian
 
 # Keeps the curvature invertible where nothing informs a variable; its variance is then vast.
 _LEAST_PRECISION = math.exp(-32)
@@ -50,83 +49,14 @@ class Errors(NamedTuple):
         return self._replace(value=self.value + change.view_as(self.value))
 
 
-class Equations:
-    """A hierarchy in generalized coordinates. Built afresh for each call, so nothing goes stale.
+class Equations(Coordinates):
+    """A hierarchy in generalized coordinates. Built afresh for each call, so nothing goes stale."""
 
-    The coordinates of u run from the highest derivative to order 0, which therefore comes last.
-    """
-
-    def __init__(
-        self,
-        hierarchy: Hierarchy,
-        *,
-        order: int,
-        cause_order: int,
-        smoothness: float,
-        sampled_noise: bool,
-        rate: float,
-        shrinkage: float,
-        shrinkage_smoothness: float,
-    ) -> None:
-        self.hierarchy, self.order, self.cause_order, self.rate = (
-            hierarchy,
-            order,
-            cause_order,
-            rate,
-        )
-        self.parameterized: Parameterized | None = None
-        data, states = hierarchy.data_size, sum(hierarchy.state_sizes)
-        self.variables = len(hierarchy.start)
-        causes = self.variables - states
-        degree, variable = np.array(
-            [
-                (j, i)
-                for j in range(order, -1, -1)
-                for i in range(self.variables if j <= cause_order else states)
-            ]
-        ).T
-        self.coordinates = len(degree)
-        of_degree = degree == np.arange(order + 1)[:, None]
-        # place[i, j] picks derivative j of variable i out of u.
-        place = (variable == np.arange(self.variables)[:, None, None]) & of_degree
-        ahead = np.pad(place[:, 1:], ((0, 0), (0, 1), (0, 0)))
-        # What each channel predicts: the data (not part of u), the causes, the states' motion.
-        target = np.concatenate(
-            [np.zeros((data, *place.shape[1:])), place[states:], ahead[:states]]
-        )
-        kept = np.ones(target.shape[:2])
-        kept[data + causes :, order] = 0  # The motion of the highest derivative is not represented.
-
-        precision = np.tile(derivative_precision(order, smoothness), (len(target), 1, 1))
-        if sampled_noise:
-            precision[:data] = sampled_precision(order, smoothness)
-        shrinking = derivative_precision(order, shrinkage_smoothness) * shrinkage
-        prior = np.einsum(
-            "ijn,jk,ikm->nm", place[:states], shrinking, place[:states], optimize=True
-        )
-        # Where no states lie above a cause, its errors end at cause_order like the cause itself.
-        orders = [order if size else cause_order for size in [*hierarchy.state_sizes[1:], 0]]
-        counts = 1 + np.repeat([order, *orders, order - 1], [data, *hierarchy.cause_sizes, states])
-        volumes = [np.linalg.slogdet(p[:n, :n])[1] for p, n in zip(precision, counts, strict=True)]
-
-        tensor = hierarchy.start.detach().new_tensor
-        self.place, self.target, self.kept = tensor(place), tensor(target), tensor(kept)
-        self.of_degree, self.variable = tensor(of_degree), tensor(variable).long()
-        self.shift = tensor(ahead[variable, degree])
-        self.precision, self.shrinkage = tensor(precision), tensor(prior)
-        self.free_motion = self.shift.T - rate * self.shrinkage
-        self.precision_root = tensor(np.linalg.cholesky(precision).swapaxes(1, 2).copy())
-        self.counts, self.log_volumes = tensor(counts), tensor(volumes)
+    def __init__(self, hierarchy: Hierarchy, *, rate: float, **layout: Any) -> None:
+        super().__init__(hierarchy, **layout)
+        self.rate, self.free_motion = rate, self.shift.T - rate * self.shrinkage
         self.fixed_log_precision = hierarchy.log_precisions(hierarchy.start)
-
-    def initial_mean(self, batch_size: int) -> Tensor:
-        """Return u at the first bin, where every derivative is zero."""
-        start = pad(self.hierarchy.start, (self.coordinates - self.variables, 0))
-        return start.expand(batch_size, -1)
-
-    def generalized(self, u: Tensor) -> Tensor:
-        """Arrange u as (..., variables, order + 1)."""
-        return (u @ self.place.flatten(0, 1).T).unflatten(-1, self.place.shape[:2])
+        self.parameterized: Parameterized | None = None
 
     def errors(self, u: Tensor, evidence: Evidence, parameters: Tensor | None = None) -> Errors:
         """Compare what the levels predict with what they receive, at every order m:
@@ -242,23 +172,10 @@ class Equations:
         """Return the channels, their Jacobian, the log-precisions and theirs, at order 0."""
         size = len(self.counts)
         if parameters is not None and self.parameterized is not None:
-            values, slopes = _value_and_jacobian(self.parameterized, 2 * size, u, parameters)
+            values, slopes = value_and_jacobian(self.parameterized, 2 * size, u, parameters)
         elif self.hierarchy.state_dependent:
-            values, slopes = _value_and_jacobian(self.hierarchy.forward, 2 * size, u)
+            values, slopes = value_and_jacobian(self.hierarchy.forward, 2 * size, u)
         else:
-            value, slope = _value_and_jacobian(self.hierarchy.predict, size, u)
+            value, slope = value_and_jacobian(self.hierarchy.predict, size, u)
             return value, slope, self.fixed_log_precision.expand_as(value), slope[..., :0]
         return values[:, :size], slopes[:, :size], values[:, size:], slopes[:, size:]
-
-
-def _value_and_jacobian(
-    function: Callable[..., Tensor], outputs: int, u: Tensor, *others: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Return each sample's flattened value, (batch, outputs), and its Jacobian in u."""
-    # One copy of the sample per output gives every row from one backward pass, with half the
-    # overhead of vmap(jacrev).
-    u, *rest = (part.repeat_interleave(outputs, 0) for part in (u, *others))
-    values, pull_back = torch.func.vjp(lambda u: torch.func.vmap(function)(u, *rest), u)[:2]
-    rows = torch.eye(outputs, dtype=u.dtype, device=u.device).repeat(len(u) // outputs, 1)
-    (slopes,) = pull_back(rows.view_as(values))
-    return values.flatten(1)[::outputs], slopes.unflatten(0, (-1, outputs))

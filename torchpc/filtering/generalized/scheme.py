@@ -1,7 +1,7 @@
-"""Carries the mean through the bins of a record, and says why when it runs away."""
+"""The way of a record: it is embedded, the mean is carried through its bins, and read out."""
 
-from collections.abc import Callable, Sequence
-from typing import NoReturn
+from collections.abc import Callable, Iterator, Sequence
+from operator import itemgetter
 
 import torch
 from torch import Tensor
@@ -11,17 +11,30 @@ from torchpc.dynamics import Signal, fuse, iterate
 from torchpc.dynamics.local_linearization import descent_response
 from torchpc.dynamics.tape import Replayed
 from torchpc.dynamics.trees import take
-from torchpc.errors import DivergenceError
-from torchpc.filtering.generalized.coordinates import Evidence
+from torchpc.filtering.divergence import RUNAWAY, explain
+from torchpc.filtering.generalized.coordinates import Evidence, embed
 from torchpc.filtering.generalized.equations import Equations
+from torchpc.filtering.posterior import Beliefs
+from torchpc.filtering.records import Chunk
 
-# Past this, squares overflow a float32 read-out and no digit of the data is left in the errors.
-_RUNAWAY = 1e18
 _TILE = 8
+# Bins are read out in blocks whose Jacobians hold about this many numbers, to stay in cache.
+_BLOCK = 2**19
 
 # (mean, the bin's evidence) -> the Jacobian and forcing of the coordinates, then the next values
 # of whatever else the mean carries after them.
 System = Callable[[Tensor, Evidence], Sequence[Tensor]]
+
+
+def infer(
+    equations: Equations, chunk: Chunk, *, gradient: str, compile: bool, record: bool
+) -> tuple[Beliefs, Tensor]:
+    """Return the beliefs at each bin of the chunk, and the mean after the last."""
+    start = chunk.start(equations.initial_mean(len(chunk.data)))
+    evidence = embed(equations, chunk)
+    with torch.set_grad_enabled(torch.is_grad_enabled() and gradient != "local"):
+        path, mean = track(equations, start, evidence, compile=compile, first_bin=chunk.bins.start)
+    return read_out(equations, path, evidence, record=record), mean
 
 
 def track(
@@ -54,7 +67,7 @@ def track(
             [mean[:, : equations.coordinates] + descent_response(jacobian, forcing), *others], 1
         )
         # A record that fails keeps its last sound mean, from which the cause can be told.
-        sound = (new.abs().amax(-1) < _RUNAWAY) & (sound_bins == t)
+        sound = (new.abs().amax(-1) < RUNAWAY) & (sound_bins == t)
         return torch.where(sound[:, None], new, mean), sound_bins + sound
 
     bins = evidence.given.shape[1]
@@ -69,7 +82,8 @@ def track(
     mean, sound_bins = solution.state
     if has_values(sound_bins) and sound_bins.min() < bins:
         record = int(sound_bins.argmin())
-        explain(equations, mean[record], record, first_bin + int(sound_bins[record]))
+        u = mean[record, : equations.coordinates][-equations.variables :]
+        explain(hierarchy, u, record, first_bin + int(sound_bins[record]))
     return solution.trace[:, :-1], mean
 
 
@@ -83,33 +97,50 @@ def _fused_system(equations: Equations, mean: Tensor, now: Evidence) -> Sequence
     return [torch.cat(parts)[:batch] for parts in zip(*tiles, strict=True)]
 
 
-def explain(equations: Equations, mean: Tensor, record: int, bin_index: int) -> NoReturn:
-    """Raise the error for a filter that fails after `mean`, naming the level to look at."""
-    hierarchy = equations.hierarchy
-    u = mean[: equations.coordinates][-equations.variables :].detach()
-    where = f"GeneralizedFilter diverged at bin {bin_index} of record {record}"
-    value, log_precision = hierarchy(u).detach()
-    # Forward mode, because a NaN in one channel would spread to all in reverse mode.
-    slope = torch.func.jacfwd(hierarchy.predict)(u).detach()
-    for failed, names, trouble in [
-        (~value.isfinite(), ("g", "f"), "is not finite"),
-        (~slope.isfinite().all(-1), ("g", "f"), "has no finite derivative"),
-        (~(log_precision < 80), ("output_log_precision", "state_log_precision"), "is too large"),
-    ]:
-        for name, levels in zip(names, hierarchy.split_channels(failed), strict=True):
-            for level, channels in enumerate(levels[: len(hierarchy.levels)], 1):
-                if channels.any():
-                    raise DivergenceError(
-                        f"{where}: {name} of level {level} {trouble} at the current estimate; "
-                        "make it finite and smooth for all x and v, or start from another x0 or v0"
-                    )
-    size, name, level = max(
-        (float(part.abs().max()), name, level)
-        for name, levels in zip(("states", "causes"), hierarchy.split(u), strict=True)
-        for level, part in enumerate(levels, 1)
-        if len(part)
+def read_out(
+    equations: Equations,
+    path: Tensor,
+    evidence: Evidence,
+    *,
+    record: bool = False,
+    parameters: Tensor | None = None,
+) -> Beliefs:
+    """Compute the beliefs around `path`, the mean at each bin before that bin's step."""
+    variables = equations.variables
+    flat = None if parameters is None else parameters.flatten(0, 1)
+    results = []
+    for rows, u, given in blocks(equations, path, evidence):
+        errors = equations.errors(u, given, None if flat is None else flat[rows])
+        seen = equations.seen(errors, given)
+        curvature, pull = equations.curvature(seen)
+        factor = equations.factor(curvature)
+        # Order 0 comes last, so its covariance needs only the last block of the factor.
+        corner = factor[:, -variables:, -variables:]
+        identity = torch.eye(variables, dtype=u.dtype, device=u.device)
+        root = torch.linalg.solve_triangular(corner, identity, upper=False)
+        weighted = equations.weighted(seen)[..., 0]
+        # The mean lags, and its energy would measure the lag rather than the model.
+        step = equations.to_mode(u, seen, pull, factor)
+        energy = equations.free_energy(u + step, given, seen.moved(step), factor)
+        energy = energy / (equations.order + 1)  # Each sample lies in that many windows.
+        results.append((root.mT @ root, seen.prediction, seen.value[..., 0], weighted, energy))
+    covariance, prediction, error, weighted, energy = (
+        torch.cat(parts).unflatten(0, path.shape[:2]) for parts in zip(*results, strict=True)
     )
-    raise DivergenceError(
-        f"{where}: the {name} of level {level} ran away from {size:.3g}; check that f is stable "
-        "and the data are on the scale of g, or lower the log-precisions or change rate"
+    mean, prediction = (
+        path[..., -variables:].clone(),
+        prediction[..., : equations.hierarchy.data_size],
     )
+    trace = equations.generalized(path) if record else None
+    return Beliefs(mean, covariance, prediction, error, weighted, energy, trace)
+
+
+def blocks(
+    equations: Equations, path: Tensor, evidence: Evidence, copies: int = 1
+) -> Iterator[tuple[slice, Tensor, Evidence]]:
+    """Yield the bins of all records as batches, small enough to be held `copies` times over."""
+    means, flat = path.flatten(0, 1), evidence.map(lambda part: part.flatten(0, 1))
+    size = max(1, _BLOCK // (copies * equations.target.numel()))
+    for start in range(0, len(means), size):
+        rows = slice(start, start + size)
+        yield rows, means[rows], flat.map(itemgetter(rows))

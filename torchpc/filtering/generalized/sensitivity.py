@@ -25,7 +25,8 @@ class Sensitivity(NamedTuple):
         squares: S_k, the expected squared error of each channel, (channels,).
         counts: count_k, (channels,).
         precision_curvature: The curvature through the log-precisions, (unknowns, unknowns).
-        volume_curvature: The convex part of that of ln|H| / 2, (unknowns, unknowns).
+        volume_curvature: The convex part of that of ln|H| / 2, (unknowns, unknowns); empty
+            unless `volume` or `mean_field` asks for it.
     """
 
     free_energy: Tensor
@@ -43,7 +44,13 @@ class Sensitivity(NamedTuple):
 
 
 def sensitivity(
-    equations: Equations, u: Tensor, evidence: Evidence, offsets: Tensor, *, mean_field: bool
+    equations: Equations,
+    u: Tensor,
+    evidence: Evidence,
+    offsets: Tensor,
+    *,
+    mean_field: bool = False,
+    volume: bool = False,
 ) -> tuple[Sensitivity, Errors]:
     """Differentiate the free energy at the means `u` and the unknowns `offsets`, (batch, unknowns).
 
@@ -91,8 +98,10 @@ def sensitivity(
         rows = torch.eye(jacobian.shape[1], dtype=u.dtype, device=u.device)
         residual = rows - jacobian @ jacobian.mT  # Projects out what the states can absorb.
         curvature = error_slope.mT @ residual @ error_slope
-        unabsorbed = residual @ jacobian_slope.reshape(*residual.shape[:2], -1)
-        volume_curvature = jacobian_slope.mT @ unabsorbed.view_as(jacobian_slope)
+        volume_curvature = curvature[:, :0]
+        if volume:
+            unabsorbed = residual @ jacobian_slope.reshape(*residual.shape[:2], -1)
+            volume_curvature = jacobian_slope.mT @ unabsorbed.view_as(jacobian_slope)
         by_row = slopes.repeat_interleave(equations.order + 1, 1)
         if evidence.unseen is not None:
             residual = residual - _missing_rows(equations, evidence.unseen)
