@@ -18,7 +18,6 @@ from torchpc.dynamics import driver, integrate
 
 ROOT = Path(_torch_internals.__file__).parent
 NOT_YET_MOVED = {
-    "_checks.py",
     "dynamics/blocks.py",
     "nn/feedback/decoders.py",
     "nn/feedback/network.py",

@@ -7,9 +7,9 @@ from numbers import Integral
 
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import is_fake
 
 from torchpc._memory import free_memory
+from torchpc._torch_internals import is_fake
 from torchpc.errors import InputError
 
 

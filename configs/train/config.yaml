@@ -5,6 +5,7 @@ defaults:
   - model: pc_mlp  # Last, so that a model can bring its own data and trainer settings.
 
 resume: false  # true continues from out/model.ckpt; a path, from that checkpoint.
+trust: null  # As for predict, but optional: what this config names is trusted already.
 tensorboard: false
 
 trainer:  # Arguments of lightning.Trainer; any other can be given too.

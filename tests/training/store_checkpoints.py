@@ -7,7 +7,7 @@ from pathlib import Path
 from tests.collect import collect_cases
 from tests.training.running import STORED, predictions, train_arguments
 from torchpc.cli import main
-from torchpc.training.checkpoints import FORMAT_VERSION
+from torchpc.training.checkpoint_files import FORMAT_VERSION
 
 if __name__ == "__main__":
     for case in collect_cases("tests.training.cases"):

@@ -34,7 +34,7 @@ def test_a_flipped_bit_is_noticed(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        (dict(format_version=2), "newer format 2"),
+        (dict(format_version=99), "newer format 99"),
         (dict(format_version=None), "not a torchpc checkpoint"),
         (dict(kind="colorsys.rgb_to_hls"), "not built in"),
         (dict(state_dict={}), "does not fit"),

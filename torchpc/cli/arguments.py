@@ -7,6 +7,8 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
+from torchpc.training.settings import escaped
+
 _OVERRIDE = re.compile(r"(?P<prefix>\+{0,2})(?P<key>[A-Za-z_][\w./@]*)=(?P<value>.*)", re.DOTALL)
 _PATH_KEYS = {"out", "checkpoint", "input", "path", "resume"}
 
@@ -34,14 +36,9 @@ def quoted(text: str) -> str:
     return QuotedString(escaped(text), Quote.single).with_quotes()
 
 
-def escaped(text: str) -> str:
-    """Return the config value that OmegaConf resolves to exactly `text`."""
-    return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
-
-
 def _is_text(key: str, value: str, sweep: bool) -> bool:
     is_path = key.rpartition(".")[2] in _PATH_KEYS
-    if is_path and key != "resume" and os.path.lexists(value):
+    if ((is_path and key != "resume") or "${" in value) and os.path.lexists(value):
         return True
     try:
         override = OverridesParser.create().parse_override(f"{key}={value}")

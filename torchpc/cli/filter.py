@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 from tqdm.auto import tqdm
@@ -18,6 +17,7 @@ from torchpc.data.files.recordings import Recording, read_recording
 from torchpc.data.files.writing import write_csv
 from torchpc.errors import InputError
 from torchpc.filtering import GeneralizedFilter, Posterior
+from torchpc.training.settings import instantiate
 
 CHUNK = 512
 CURVES_SHOWN = 8
@@ -26,7 +26,7 @@ BINS_SHOWN = 4000
 
 def run(config: DictConfig, out: Path, report: Report) -> None:
     """Write posterior.csv, and plot the posterior with its intervals."""
-    model = instantiate(config.model, _convert_="all")
+    model = instantiate(config.model, "model")
     if not isinstance(model, GeneralizedFilter):
         raise InputError(
             f"{config.model._target_} must return a GeneralizedFilter, got {type(model).__name__}"

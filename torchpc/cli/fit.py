@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from hydra.utils import instantiate
 from omegaconf import DictConfig
 
 from torchpc.analysis.reaction_times import plot_conditions, plot_distributions
@@ -15,6 +14,7 @@ from torchpc.behavior.reading import describe_left_out
 from torchpc.data.files.tables import read_table
 from torchpc.data.files.writing import write_json
 from torchpc.errors import InputError
+from torchpc.training.settings import instantiate
 
 _UNITS = {"time_scale": "s per model time", "non_decision_time": "s", "non_decision_spread": "s"}
 _SUMMARY = ("observed_accuracy", "fitted_accuracy", "observed_mean_rt", "fitted_mean_rt")
@@ -65,7 +65,7 @@ def run(config: DictConfig, out: Path, report: Report) -> None:
 
 def _observers(config: DictConfig) -> list[Observer]:
     observers = [
-        instantiate(options, name=name, _convert_="all") for name, options in config.model.items()
+        instantiate(options, f"model.{name}", name=name) for name, options in config.model.items()
     ]
     if len(observers) > 1 and not config.folds:
         raise InputError("comparing models takes cross-validation; set folds to 2 or more")

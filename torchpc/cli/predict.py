@@ -21,11 +21,11 @@ HISTOGRAMS = {"confidence": "Confidence (0 to 1)", "reaction_time": "Reaction ti
 def run(config: DictConfig, out: Path, report: Report) -> None:
     """Write predictions.csv, and summarize it in the report."""
     checkpoint = Path(config.checkpoint).expanduser()
-    task = load_checkpoint(checkpoint)
+    task = load_checkpoint(checkpoint, trust=config.trust)
     if table := {name: value for name, value in config.table.items() if value is not None}:
         if "table" not in task.hparams:
             raise InputError(f"a {task.kind} model reads no tables; remove the table settings")
-        task = load_checkpoint(checkpoint, table=table)
+        task = load_checkpoint(checkpoint, trust=config.trust, table=table)
     try:
         torch.empty(0, device=config.device)
     except (RuntimeError, AssertionError) as error:

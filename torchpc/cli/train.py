@@ -1,34 +1,34 @@
 """`torchpc train`: fit a task to its data with Lightning, test it, and describe it."""
 
+import inspect
 import logging
 import os
+import shlex
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import lightning
 import torch
-from hydra.utils import instantiate
+import yaml
 from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
-from lightning.pytorch.profilers import PassThroughProfiler
 from omegaconf import DictConfig, OmegaConf
 
 from torchpc._checks import require_count
 from torchpc.analysis.learning_curves import plot_learning_curves
 from torchpc.analysis.report import Report
-from torchpc.cli.arguments import escaped
 from torchpc.cli.job import in_sweep, is_first_process, save_config
 from torchpc.data.files.writing import write_json
 from torchpc.errors import InputError
 from torchpc.training.callbacks import History, SaveEveryEpoch, SeedEveryEpoch
-from torchpc.training.checkpoints import SafeCheckpointIO, read_checkpoint
+from torchpc.training.checkpoint_files import SafeCheckpointIO, read_checkpoint
+from torchpc.training.settings import instantiate, targets
 from torchpc.training.task import Task
-
-_NOTHING = nullcontext()
+from torchpc.training.trust import trust_setting
 
 
 def run(config: DictConfig, out: Path, report: Report) -> None:
@@ -37,14 +37,10 @@ def run(config: DictConfig, out: Path, report: Report) -> None:
         history = History()
         trainer = _trainer(config, out, history)
         lightning.seed_everything(config.seed, verbose=False)
-        data = _data_module(config.data)
+        data = instantiate(config.data, "data")
         data.prepare_data()
         data.setup("fit")
-        task = instantiate(config.model, _convert_="all", _partial_=True)
-        try:
-            task = task(data)
-        except TypeError as error:
-            raise InputError(f"the model settings cannot be used: {error}") from error
+        task = _task(config.model, data)
         start = _checkpoint_to_resume(config, out, task)
         if is_first_process():
             save_config(config, out)
@@ -66,6 +62,10 @@ def run(config: DictConfig, out: Path, report: Report) -> None:
     report.parts += details.parts
     for name, value in scalars.items():
         print(f"{name}: {value:.4g}" if isinstance(value, float) else f"{name}: {value}")
+    if type(task).predict_file is not Task.predict_file:
+        trust = trust_setting(filter(None, [task.class_name(), *targets(task.settings())]))
+        checkpoint = shlex.quote(f"checkpoint={out / 'model.ckpt'}")
+        print(f"To apply it: torchpc predict {checkpoint} input=PATH {trust}".rstrip())
 
 
 @contextmanager
@@ -90,22 +90,36 @@ def _without_advice() -> Iterator[None]:
                 logger.setLevel(level)
 
 
-class _NoProfiler(PassThroughProfiler):
-    """Lightning's idle profiler still builds a generator around each of a step's fifty hooks."""
-
-    def profile(self, action_name: str) -> Any:
-        return _NOTHING
-
-
-def _data_module(options: DictConfig) -> Any:
-    path = options.get("path")
-    # Hydra resolves twice, and would take a "${" in a file's name for a reference.
-    literal = {"path": escaped(escaped(path))} if isinstance(path, str) else {}
-    return instantiate(options, **literal, _convert_="all")
+def _task(config: DictConfig, data: Any) -> Task:
+    """Build the task, and find out now, not after an epoch, whether a checkpoint can hold it."""
+    settings: Any = OmegaConf.to_container(config, resolve=True)
+    build = instantiate(settings, "model", _partial_=True)
+    try:
+        task = build(data)
+    except TypeError as error:
+        raise InputError(
+            f"the model settings cannot be used: {error}. A task of your own starts from "
+            "model=task, with model._target_=my_module.MyTask.for_data"
+        ) from error
+    if not isinstance(task, Task):
+        raise InputError(f"{config._target_} must return a Task, got {type(task).__name__}")
+    constructor = inspect.signature(type(task))
+    if settings.get("_recursive_", True):
+        taken = {*constructor.parameters, *task.hparams}
+        task.built_from = {k: v for k, v in settings.items() if k in taken and any(targets(v))}
+    try:
+        constructor.bind(**task.settings())
+    except TypeError as error:
+        warnings.warn(
+            f"its checkpoint alone will not rebuild {type(task).__name__} ({error}); "
+            "call self.save_hyperparameters() in its constructor",
+            stacklevel=1,
+        )
+    return task
 
 
 def _trainer(config: DictConfig, out: Path, history: History) -> lightning.Trainer:
-    options = instantiate(config.trainer, _convert_="all")
+    options = instantiate(config.trainer, "trainer")
     require_count("trainer.max_epochs", options["max_epochs"])
     loggers: list[Any] = [CSVLogger(out, name="logs", flush_logs_every_n_steps=1000)]
     if config.tensorboard:
@@ -121,7 +135,6 @@ def _trainer(config: DictConfig, out: Path, history: History) -> lightning.Train
         "logger": loggers,
         "num_sanity_val_steps": 0,
         "enable_model_summary": False,
-        "profiler": _NoProfiler(),
     }
     try:
         trainer = lightning.Trainer(default_root_dir=out, **(defaults | options))
@@ -145,8 +158,11 @@ def _checkpoint_to_resume(config: DictConfig, out: Path, task: Task) -> Path | N
     if checkpoint["kind"] != task.kind:
         raise InputError(f"{path} holds a {checkpoint['kind']} model, not a {task.kind} one")
     changes = _changes("model", checkpoint["hyper_parameters"], task.settings())
+    if checkpoint["format_version"] > 1:
+        old, new = (name or "built in" for name in (checkpoint["task_class"], task.class_name()))
+        changes += _changes("the task's class", old, new)
     if (path.parent / "config.yaml").exists():
-        saved: Any = OmegaConf.to_container(OmegaConf.load(path.parent / "config.yaml"))
+        saved: Any = yaml.safe_load((path.parent / "config.yaml").read_bytes())
         changes += _changes("seed", saved.get("seed"), config.seed)
         changes += _changes(
             "data", saved.get("data"), OmegaConf.to_container(config.data, resolve=True)

@@ -1,6 +1,7 @@
 from . import behavior as behavior
 from .batches import Batches as Batches
 from .checkpoints import load_checkpoint as load_checkpoint
+from .pc_task import PCTask as PCTask
 from .task import Task as Task
 from .tasks.classifier.data import DatasetDataModule as DatasetDataModule
 from .tasks.classifier.data import ImageDataModule as ImageDataModule
@@ -15,7 +16,7 @@ from .tasks.fields.data import TableDataModule as TableDataModule
 from .tasks.fields.task import FieldsTask as FieldsTask
 from .tasks.saim.data import FindTheObjectDataModule as FindTheObjectDataModule
 from .tasks.saim.data import ScatteredDigitsDataModule as ScatteredDigitsDataModule
-from .tasks.saim.task import Finding as Finding
+from .tasks.saim.finding import Finding as Finding
 from .tasks.saim.task import SAIMTask as SAIMTask
 from .tasks.songs.data import SongDataModule as SongDataModule
 from .tasks.songs.data import SyntheticSongDataModule as SyntheticSongDataModule

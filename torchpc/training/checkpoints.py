@@ -1,131 +1,103 @@
-"""Checkpoints: tensors and plain data, written atomically, and opened without running anything."""
-
-from __future__ import annotations
+"""From a checkpoint to the class that wrote it."""
 
 import importlib
-import pickle
-import zipfile
-from collections.abc import Mapping
+import pkgutil
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from types import ModuleType
+from typing import Any
 
-import torch
-from lightning.pytorch.plugins.io import TorchCheckpointIO
+import yaml
 
-from torchpc.data.files.writing import atomic_path
 from torchpc.errors import InputError
-
-if TYPE_CHECKING:
-    from torchpc.training.task import Task
-
-FORMAT_VERSION = 1
-
-# A file chooses among these classes, and can name no other.
-TASKS = {
-    "classifier": ("tasks.classifier.task", "Classifier"),
-    "saim": ("tasks.saim.task", "SAIMTask"),
-    "fields": ("tasks.fields.task", "FieldsTask"),
-    "songs": ("tasks.songs.task", "SongTask"),
-    "evoked": ("tasks.evoked.task", "EvokedTask"),
-}
-
-AnyTask = TypeVar("AnyTask", bound="Task")
+from torchpc.training import tasks
+from torchpc.training.checkpoint_files import checkpoint_file, read_checkpoint
+from torchpc.training.settings import targets
+from torchpc.training.task import Task, rebuild
+from torchpc.training.trust import Trust, locate, require_trust, trusted_modules
 
 
-def load_checkpoint(path: str | Path, **changes: Any) -> Task:
+def load_checkpoint(path: str | Path, *, trust: Trust = None, **changes: Any) -> Task:
     """Rebuild the trained task stored in `path`, on the CPU and in eval mode.
 
     Args:
-        path: A model.ckpt from `torchpc train`, or any Lightning checkpoint of a built-in task.
+        path: A model.ckpt from `torchpc train`, or any Lightning checkpoint of a `Task`.
+        trust: The module or package, or a list of them, from which the file may name a task or a
+            network. Without it, only torchpc's own models and torch's layers are built.
         **changes: Constructor arguments to replace, such as `compile=False`.
     """
-    checkpoint = read_checkpoint(path)
-    if checkpoint["kind"] not in TASKS:
+    checkpoint, trusted = read_checkpoint(path), trusted_modules(trust)
+    name, kind = checkpoint["task_class"], checkpoint["kind"]
+    stored = {key: v for key, v in checkpoint["hyper_parameters"].items() if key not in changes}
+    if checkpoint["format_version"] < 2:
+        task = _unrecorded_class(path, kind, trusted)
+    elif name is None:
+        task = _built_in(path, kind)
+    elif name.startswith("__main__.") or "<locals>" in name:
+        task = _class_of_a_script(path, name, trusted)
+    else:
+        require_trust([name, *targets(stored)], trusted, path)
+        task = locate(name, trusted, path)
+        if not (isinstance(task, type) and issubclass(task, Task)):
+            raise InputError(f"{path} names {name} as its class, which is not a Task")
+    return rebuild(task, checkpoint, path, changes, trusted)
+
+
+def _built_in(path: str | Path, kind: str) -> type[Task]:
+    """Return the task of the folder that is named `kind`. A file can only choose among these."""
+    if kind in {folder.name for folder in pkgutil.iter_modules(tasks.__path__)}:
+        for task in _tasks_in(importlib.import_module(f"{tasks.__name__}.{kind}.task")):
+            if task.kind == kind and task.class_name() is None:
+                return task
+    raise InputError(
+        f"{path} holds a {kind!r} model, which is not built in; "
+        "name the module of its class as trust=my_module"
+    )
+
+
+def _class_of_a_script(path: str | Path, name: str, trusted: list[str]) -> type[Task]:
+    """Find a class that had no importable name when it was trained."""
+    short = name.rpartition(".")[2]
+    for task in _trusted_tasks(trusted):
+        if task.__name__ == short:
+            return task
+    raise InputError(
+        f"{path} holds a {short!r}, which a script or a function defined; open it with that "
+        "class's load_from_checkpoint, or put the class in a module and add trust=my_module"
+    )
+
+
+def _unrecorded_class(path: str | Path, kind: str, trusted: list[str]) -> type[Task]:
+    """Format 1 has only the kind, which a subclass inherits. The run's config tells them apart."""
+    try:
+        config = yaml.safe_load(checkpoint_file(path).with_name("config.yaml").read_bytes())
+        maker = config["model"]["_target_"]
+    except (OSError, yaml.YAMLError, KeyError, TypeError):
+        maker = ""
+    if str(maker).startswith("torchpc."):
+        return _built_in(path, kind)
+    require_trust([maker] if maker else [], trusted, path)
+    found = [task for task in _trusted_tasks(trusted) if task.kind == kind]
+    found = [task for task in found if task.__name__ in maker.split(".")] or found
+    if len(found) > 1:
         raise InputError(
-            f"{path} holds a {checkpoint['kind']!r} model, which is not built in; "
+            f"{path} could hold any of {', '.join(task.__name__ for task in found)}; "
             "open it with its own class's load_from_checkpoint"
         )
-    module, name = TASKS[checkpoint["kind"]]
-    task = getattr(importlib.import_module(f"torchpc.training.{module}"), name)
-    return rebuild(task, checkpoint, path, changes)
+    return found[0] if found else _built_in(path, kind)
 
 
-def rebuild(
-    task: type[AnyTask], checkpoint: dict[str, Any], path: str | Path, changes: dict[str, Any]
-) -> AnyTask:
-    """Construct `task` from a checkpoint's settings and give it the checkpoint's weights."""
+def _trusted_tasks(trusted: list[str]) -> list[type[Task]]:
     try:
-        with torch.random.fork_rng(devices=[]):  # Initial weights must not use up random numbers.
-            built = task(**(checkpoint["hyper_parameters"] | changes))
-        weights = checkpoint["state_dict"]
-        if all(w.dtype == torch.float64 for w in weights.values() if w.is_floating_point()):
-            built.double()
-        built.on_load_checkpoint(checkpoint)
-        built.load_state_dict(weights)
-    except (TypeError, KeyError, AttributeError, RuntimeError) as error:
-        raise InputError(f"{path} does not fit the model that it describes: {error}") from error
-    return built.eval()
+        return [task for name in trusted for task in _tasks_in(importlib.import_module(name))]
+    except ImportError as error:
+        raise InputError(f"a module in trust cannot be imported: {error}") from error
 
 
-def read_checkpoint(path: str | Path) -> dict[str, Any]:
-    """Return the contents of a checkpoint of this format, or say what is wrong with the file."""
-    path = Path(path)
-    if path.is_dir() and (path / "model.ckpt").is_file():
-        path = path / "model.ckpt"
-    if not path.is_file():
-        raise InputError(f"no checkpoint file at {path}")
-    damaged = InputError(f"{path} is truncated, damaged or not a checkpoint")
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if archive.testzip() is not None:  # torch.load does not verify the checksums.
-                raise damaged
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-    except pickle.UnpicklingError:
-        raise InputError(
-            f"{path} holds Python objects, which torchpc never loads; "
-            "its checkpoints hold only tensors and plain data"
-        ) from None
-    except (zipfile.BadZipFile, RuntimeError, EOFError, KeyError):
-        raise damaged from None
-    version = checkpoint.get("format_version") if isinstance(checkpoint, dict) else None
-    if not isinstance(version, int):
-        raise InputError(f"{path} is not a torchpc checkpoint: it has no format version")
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has the newer format {version}, and this torchpc reads formats up to "
-            f"{FORMAT_VERSION}; upgrade torchpc"
-        )
-    for key, kind in (("kind", str), ("hyper_parameters", dict), ("state_dict", dict)):
-        if not isinstance(checkpoint.get(key), kind):
-            raise InputError(f"{path} is damaged: it lacks its {key}")
-    return checkpoint
-
-
-def plain_data(value: Any, name: str) -> Any:
-    """Return `value` as lists, dicts, numbers, text and tensors, or refuse it by `name`."""
-    if value is None or type(value) in (bool, int, float, str) or isinstance(value, torch.Tensor):
-        return value
-    if isinstance(value, Mapping):
-        return {plain_data(k, name): plain_data(v, f"{name}.{k}") for k, v in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain_data(item, name) for item in value]
-    if hasattr(value, "tolist"):
-        return value.tolist()
-    raise InputError(f"{name} is a {type(value).__name__}, but a checkpoint holds only plain data")
-
-
-class SafeCheckpointIO(TorchCheckpointIO):
-    """A Lightning plugin that writes checkpoints atomically and reads them as torchpc does."""
-
-    def save_checkpoint(
-        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
-    ) -> None:
-        """Replace the file in one step."""
-        # A user's data module may have stored any object; resuming rebuilds it from the config.
-        checkpoint = {key: v for key, v in checkpoint.items() if not key.startswith("datamodule_h")}
-        with atomic_path(path) as scratch, scratch.open("wb") as file:
-            torch.save(checkpoint, file)
-
-    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        """Read and check the file."""
-        return read_checkpoint(path)
+def _tasks_in(module: ModuleType) -> list[type[Task]]:
+    """Return the tasks that a module defines, and not those that it imports from elsewhere."""
+    classes = dict.fromkeys(value for value in vars(module).values() if isinstance(value, type))
+    return [
+        task
+        for task in classes
+        if issubclass(task, Task) and f"{task.__module__}.".startswith(f"{module.__name__}.")
+    ]

@@ -1,9 +1,7 @@
 """The figures and measures of a trained classifier."""
 
-from __future__ import annotations
-
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import torch
 from lightning import LightningDataModule
@@ -12,16 +10,29 @@ from torch import Tensor
 from torchpc.analysis.confusion import add_confusions
 from torchpc.analysis.plots import new_figure
 from torchpc.analysis.report import Report
-
-if TYPE_CHECKING:
-    from torchpc.training.tasks.classifier.task import Classifier
+from torchpc.nn.wta import WTA
 
 TIMED_IMAGES = 2000
 RELAXED_IMAGES = 128
 PROBE_LABELS = {"noise": "Pixel noise (standard deviation)", "occlusion": "Share of width occluded"}
 
 
-def describe_classifier(task: Classifier, data: Any, report: Report) -> dict[str, Any]:
+class Labeler(Protocol):
+    """What the report asks of a classifier."""
+
+    network: Any
+    head: WTA
+    scale: Tensor
+    class_names: list[str]
+
+    def __call__(self, images: Tensor) -> Tensor:
+        """Return the logits."""
+
+    def infer(self, images: Tensor) -> Any:
+        """Return the `label` and the `reaction_time`."""
+
+
+def describe_classifier(task: Labeler, data: Any, report: Report) -> dict[str, Any]:
     """Add the classifier's figures to the report, and return their headline numbers."""
     split, loader = _held_out(data)
     logits, labels = map(
@@ -48,7 +59,7 @@ def _held_out(data: Any) -> tuple[str, Any]:
 
 
 def _add_relaxation(
-    task: Classifier, images: Tensor, labels: Tensor, report: Report
+    task: Labeler, images: Tensor, labels: Tensor, report: Report
 ) -> dict[str, Any]:
     result = task.network.infer(images, labels, record=True)
     assert result.trace is not None
@@ -72,7 +83,7 @@ def _add_relaxation(
 
 
 def _add_reaction_times(
-    task: Classifier, logits: Tensor, labels: Tensor, report: Report
+    task: Labeler, logits: Tensor, labels: Tensor, report: Report
 ) -> dict[str, Any]:
     decision = task.head.infer(logits)
     times, decided = decision.reaction_time, decision.choice >= 0
@@ -100,7 +111,7 @@ def _add_reaction_times(
 
 
 def _add_probes(
-    task: Classifier, probes: dict[str, dict[float, tuple[Tensor, Tensor]]], report: Report
+    task: Labeler, probes: dict[str, dict[float, tuple[Tensor, Tensor]]], report: Report
 ) -> dict[str, list[dict[str, float]]]:
     figure, axes = new_figure(2, len(probes), squeeze=False, sharex="col", sharey="row")
     curves = {}

@@ -1,8 +1,8 @@
 """Training a predictive-coding network to label images."""
 
 import inspect
-from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -10,14 +10,15 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchpc._checks import require_choice, require_positive
+from torchpc._checks import require_choice
 from torchpc.analysis.report import Report
 from torchpc.data.files.inputs import read_inputs
 from torchpc.errors import InputError
 from torchpc.models.architectures import convnet, mlp, residual_mlp
 from torchpc.nn.pc_network import PCNetwork
 from torchpc.nn.wta import WTA
-from torchpc.training.task import Task
+from torchpc.training.columns import rounded
+from torchpc.training.pc_task import PCTask
 from torchpc.training.tasks.classifier.data import complete_data_module
 from torchpc.training.tasks.classifier.report import describe_classifier
 
@@ -43,7 +44,7 @@ class Classification:
     reaction_time: Tensor
 
 
-class Classifier(Task):
+class Classifier(PCTask):
     """A `PCNetwork` with a `WTA` head, trained by AdamW at a rate that falls linearly to zero.
 
     The class probabilities are softmax(s * output). Each validation pass picks the scale s with
@@ -78,22 +79,14 @@ class Classifier(Task):
         head: Mapping[str, Any] | None = None,
         **options: Any,
     ) -> None:
-        super().__init__()
+        super().__init__(learning_rate=learning_rate, warmup=warmup, weight_decay=weight_decay)
         self.save_hyperparameters(logger=False)
-        require_positive("learning_rate", learning_rate)
-        require_positive("weight_decay", weight_decay, or_zero=True)
-        require_positive("warmup", warmup, or_zero=True)
-        if warmup >= 1:
-            raise InputError(f"warmup is a share of training and must be below 1, got {warmup!r}")
         self.input_shape, self.class_names = tuple(input_shape), list(class_names)
         for_network = inspect.signature(PCNetwork).parameters
         blocks = self.build_blocks(**{k: v for k, v in options.items() if k not in for_network})
         self.network = PCNetwork(blocks, **{k: v for k, v in options.items() if k in for_network})
         self.head = WTA(**{"gain": 1.0, **(head or {})})  # The gain that suits logits.
         self.register_buffer("scale", torch.ones(()))
-        self._losses: Iterator[Tensor] | None = None
-        self._totals: dict[str, Tensor] = {}
-        self._counts: Counter[str] = Counter()
 
     @classmethod
     def for_data(cls, data: Any, **options: Any) -> Self:
@@ -140,8 +133,8 @@ class Classifier(Task):
             result = self.infer(images.to(self.scale).reshape(-1, *self.input_shape))
             columns["input"] += names
             columns["label"] += [self.class_names[label] for label in result.label.tolist()]
-            columns["confidence"] += result.confidence.double().round(decimals=6).tolist()
-            columns["reaction_time"] += result.reaction_time.double().round(decimals=3).tolist()
+            columns["confidence"] += rounded(result.confidence, 6)
+            columns["reaction_time"] += rounded(result.reaction_time, 3)
         return columns
 
     def describe(self, data: Any, report: Report) -> dict[str, Any]:
@@ -149,99 +142,38 @@ class Classifier(Task):
         with torch.no_grad():
             return describe_classifier(self, data, report)
 
-    def configure_optimizers(self) -> Any:
-        """Return AdamW with its schedule."""
-        weights: list[nn.Parameter] = []
-        gains: list[nn.Parameter] = []
-        for name, parameter in self.named_parameters():
-            if parameter.requires_grad:
-                (gains if name.endswith(".shift") else weights).append(parameter)
-        # Decay would pull a learned precision toward its starting value, not toward zero.
-        groups: list[dict[str, Any]] = [{"params": weights}, {"params": gains, "weight_decay": 0.0}]
-        optimizer = torch.optim.AdamW(
-            [group for group in groups if group["params"]],
-            lr=self.hparams["learning_rate"],
-            weight_decay=self.hparams["weight_decay"],
-            # Lightning cannot clip a fused optimizer's gradients under mixed precision.
-            fused=not (self.trainer.gradient_clip_val and "mixed" in self.trainer.precision),
-        )
-        total = self.trainer.estimated_stepping_batches
-        rising = self.hparams["warmup"] * total
-
-        def factor(step: int) -> float:
-            return max(0.0, min((step + 1) / max(rising, 1), (total - step) / (total - rising)))
-
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
-
-    def on_train_start(self) -> None:
-        """Refuse what incremental PC cannot do."""
-        if self.network.updates_per_batch > 1 and self.trainer.accumulate_grad_batches > 1:
-            raise InputError("method=ipc updates weights within a batch, so it cannot accumulate")
-
-    def training_step(self, batch: Sequence[Tensor], batch_idx: int) -> Tensor:
-        """Return the batch's next loss: its only one, except in incremental PC."""
-        if self._losses is not None:
-            return next(self._losses)
-        images, labels = batch
-        self._losses = self.network.losses(images, labels)
-        loss = next(self._losses)
-        self._add("train_loss", loss.detach() * len(labels), len(labels))
-        return loss
-
-    def optimizer_step(
-        self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
-    ) -> None:
-        """Step once per loss, while Lightning counts one step per batch."""
-        for _ in range(self.network.updates_per_batch - 1):
-            self.trainer.strategy.optimizer_step(optimizer.optimizer, optimizer_closure)
-        optimizer.step(closure=optimizer_closure)
-
-    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
-        """Let go of the batch."""
-        self._losses = None
-
-    def on_train_epoch_end(self) -> None:
-        """Log the mean relaxed energy."""
-        self.log("train_loss", self._mean("train_loss"), prog_bar=True, sync_dist=True)
+    def on_train_end(self) -> None:
+        """Say so if nothing has calibrated the confidence."""
+        if not self.trainer.enable_validation:
+            warnings.warn("without validation data, the confidence is not calibrated", stacklevel=1)
 
     def validation_step(self, batch: Sequence[Tensor], batch_idx: int) -> None:
         """Count the right labels, and the likelihood of each candidate scale."""
         images, labels = batch
         outputs = self.network(images).to(self.scale.dtype)
-        self._add("accuracy", (outputs.argmax(1) == labels).sum(), len(labels))
+        self._count_right("validation_accuracy", outputs, labels)
         # Scales go last: reductions over a short last axis are slow.
         scaled = outputs[:, :, None] * self._candidate_scales()
         right = scaled.gather(1, labels[:, None, None].expand(-1, 1, scaled.shape[2]))[:, 0]
-        self._add("log_likelihood", (right - scaled.logsumexp(1)).sum(0), len(labels))
+        self.running_means.add("log_likelihood", (right - scaled.logsumexp(1)).sum(0), len(labels))
 
     def on_validation_epoch_end(self) -> None:
         """Log the accuracy, and calibrate the confidence."""
-        self.log("validation_accuracy", self._mean("accuracy"), prog_bar=True, sync_dist=True)
-        self.scale.copy_(self._candidate_scales()[self._mean("log_likelihood").argmax()])
+        self.log_mean("validation_accuracy")
+        best = self.running_means.pop("log_likelihood", self.trainer).argmax()
+        self.scale.copy_(self._candidate_scales()[best])
 
     def test_step(self, batch: Sequence[Tensor], batch_idx: int) -> None:
         """Count the right labels."""
         images, labels = batch
-        self._add("accuracy", (self.network(images).argmax(1) == labels).sum(), len(labels))
+        self._count_right("test_accuracy", self.network(images), labels)
 
     def on_test_epoch_end(self) -> None:
         """Log the accuracy."""
-        self.log("test_accuracy", self._mean("accuracy"), sync_dist=True)
+        self.log_mean("test_accuracy")
+
+    def _count_right(self, name: str, outputs: Tensor, labels: Tensor) -> None:
+        self.running_means.add(name, (outputs.argmax(1) == labels).sum(), len(labels))
 
     def _candidate_scales(self) -> Tensor:
-        return torch.logspace(-3, 5, 32, base=2, dtype=self.scale.dtype, device=self.device)
-
-    def _add(self, name: str, total: Tensor, count: int) -> None:
-        """Keep a running sum; `self.log` at every step would cost a tenth of the step."""
-        self._totals[name] = self._totals.get(name, 0) + total
-        self._counts[name] += count
-
-    def _mean(self, name: str) -> Tensor:
-        """Return the mean over all samples and processes, and start anew."""
-        count = torch.tensor(self._counts.pop(name), device=self.device)
-        total, count = (
-            self.trainer.strategy.reduce(value, reduce_op="sum")
-            for value in (self._totals.pop(name), count)
-        )
-        return total / count
+        return torch.linspace(-3, 5, 32, dtype=self.scale.dtype, device=self.device).exp2()

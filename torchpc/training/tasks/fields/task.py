@@ -17,6 +17,7 @@ from torchpc.data.files.tables import read_table
 from torchpc.data.synthetic.population_codes import population_code
 from torchpc.errors import InputError
 from torchpc.models.field_hierarchy import FieldHierarchy, FieldHierarchyResult
+from torchpc.training.columns import rounded
 from torchpc.training.task import Task
 from torchpc.training.tasks.fields.data import EVALUATION_BATCH_SIZE
 
@@ -167,8 +168,8 @@ class FieldsTask(Task):
         return {
             "input": list(range(1, len(table) + 1)),
             "label": [self.class_names[label] for label in labels.tolist()],
-            "confidence": confidence.round(decimals=6).tolist(),
-            "reaction_time": torch.cat(times).double().round(decimals=3).tolist(),
+            "confidence": rounded(confidence, 6),
+            "reaction_time": rounded(torch.cat(times), 3),
         }
 
     def _outcomes(

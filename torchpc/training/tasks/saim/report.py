@@ -1,6 +1,7 @@
 """What `torchpc train` shows of a trained SAIM."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from lightning import LightningDataModule
@@ -10,18 +11,23 @@ from torch import Tensor
 from torchpc.analysis.plots import literal, new_figure
 from torchpc.analysis.report import Report
 from torchpc.dynamics import trees
-
-if TYPE_CHECKING:
-    from torchpc.training.tasks.saim.task import Finding, SAIMTask
+from torchpc.models.saim import SAIM
+from torchpc.training.tasks.saim.finding import Finding
 
 IMAGES_USED = 2000
 PICTURES_SHOWN = 10
 
 
-def describe_saim(task: "SAIMTask", data: Any, report: Report) -> dict[str, Any]:
+def describe_saim(
+    model: SAIM,
+    infer: Callable[[Tensor], Finding],
+    class_names: list[str],
+    data: Any,
+    report: Report,
+) -> dict[str, Any]:
     """Add the figures, and return the measures taken on the first test images."""
-    names = [literal(name) for name in task.class_names]
-    for name, weights in (("templates", task.model.templates), ("feedback", task.model.feedback)):
+    names = [literal(name) for name in class_names]
+    for name, weights in (("templates", model.templates), ("feedback", model.feedback)):
         if weights is not None:
             caption = f"The learned {name} of the first classes, averaged over channels."
             report.figure(name, _weights(weights, names), caption)
@@ -32,7 +38,7 @@ def describe_saim(task: "SAIMTask", data: Any, report: Report) -> dict[str, Any]
     for images, labels in data.test_dataloader():
         if not batches:
             first_images = images
-        batches.append((task.infer(images.to(task.model.templates)), labels))
+        batches.append((infer(images.to(model.templates)), labels))
         if len(batches) * len(first_images) >= IMAGES_USED:
             break
     found, labels = trees.map_tensors(lambda *parts: torch.cat(parts), *batches)
@@ -75,7 +81,7 @@ def _weights(weights: Tensor, names: list[str]) -> Figure:
     return figure
 
 
-def _examples(images: Tensor, found: "Finding", labels: Tensor, names: list[str]) -> Figure:
+def _examples(images: Tensor, found: Finding, labels: Tensor, names: list[str]) -> Figure:
     figure, axes = _row_of_pictures(len(images))
     for index, axis in enumerate(axes):
         axis.imshow(images[index].reshape(-1, *images.shape[-2:]).mean(0).numpy(), cmap="gray")

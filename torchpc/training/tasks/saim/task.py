@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -16,8 +16,11 @@ from torchpc.data.files.inputs import read_inputs
 from torchpc.errors import InputError
 from torchpc.models.saim import SAIM
 from torchpc.nn.sigma_pi import require_images
+from torchpc.training.columns import rounded
+from torchpc.training.schedules import cosine, scheduled
 from torchpc.training.task import Task
 from torchpc.training.tasks.classifier.data import complete_data_module
+from torchpc.training.tasks.saim.finding import Finding
 from torchpc.training.tasks.saim.report import describe_saim
 
 # Gentler slopes than the paper's keep a trial stable when it is taken in a dozen steps.
@@ -29,22 +32,6 @@ SIGMOID_OPTIONS: dict[str, dict[str, Any]] = {"em": {"step_size": 20.0}, "pe": {
 GAINS = ("contents_gain", "knowledge_gain", "selection_slope", "knowledge_slope")
 # The sum of an object's squared pixels that the constants suit: that of the paper's cross.
 OBJECT_ENERGY = 13.0
-
-
-class Finding(NamedTuple):
-    """What a `SAIMTask` finds in a batch of images.
-
-    Attributes:
-        label: The template that leads at the end of the trial, or -1 for a blank image, (batch,).
-        confidence: That template unit's output at the end of the trial, (batch,).
-        reaction_time: When it reached the threshold, in iterations; infinite if never, (batch,).
-        location: The attended row and column at the end of the trial, (batch, 2).
-    """
-
-    label: Tensor
-    confidence: Tensor
-    reaction_time: Tensor
-    location: Tensor
 
 
 class SAIMTask(Task):
@@ -145,8 +132,8 @@ class SAIMTask(Task):
             columns["label"] += [
                 self.class_names[k] if k >= 0 else "" for k in found.label.tolist()
             ]
-            columns["confidence"] += found.confidence.double().round(decimals=6).tolist()
-            columns["reaction_time"] += found.reaction_time.double().round(decimals=3).tolist()
+            columns["confidence"] += rounded(found.confidence, 6)
+            columns["reaction_time"] += rounded(found.reaction_time, 3)
             columns["row"] += found.location[:, 0].tolist()
             columns["column"] += found.location[:, 1].tolist()
         return dict(columns)
@@ -154,16 +141,12 @@ class SAIMTask(Task):
     def describe(self, data: Any, report: Report) -> dict[str, Any]:
         """Report the templates, and the places and reaction times on held-out images."""
         with torch.no_grad():
-            return describe_saim(self, data, report)
+            return describe_saim(self.model, self.infer, self.class_names, data, report)
 
     def configure_optimizers(self) -> Any:
         """Return Adam with its schedule."""
         optimizer = torch.optim.Adam(self.parameters(), lr=self.hparams["learning_rate"])
-        total = self.trainer.estimated_stepping_batches
-        schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: (1 + math.cos(math.pi * min(step / total, 1))) / 2
-        )
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        return scheduled(optimizer, self.trainer, cosine)
 
     def training_step(self, batch: Sequence[Tensor], batch_idx: int) -> Tensor:
         """Return the cross-entropy at the end of the trial."""
