@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from torchpc.data.files.account import Account
 from torchpc.errors import InputError
 
 Condition = float | str
@@ -24,6 +25,9 @@ class Trials:
         participant: Who gave each response, for `by_participant`.
         left_out: How many other trials there were, by the reason that they are not here.
         conditions: The experiment's conditions, if some have no trial. They are kept sorted.
+
+    Attributes:
+        account: How `read_trials` understood the table.
     """
 
     def __init__(
@@ -42,6 +46,7 @@ class Trials:
         self.reaction_time = np.asarray(reaction_time, dtype=float)
         self.participant = None if participant is None else np.asarray(participant).astype(str)
         self.left_out = dict(left_out or {})
+        self.account: Account | None = None
         self._check()
         self.correct = self.correct.astype(bool)
         self.conditions: tuple[Condition, ...] = tuple(

@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 from torchpc.analysis.intervals import plot_intervals
 from torchpc.analysis.plots import literal, new_figure
 from torchpc.analysis.report import Report
+from torchpc.cli.account import show_account
 from torchpc.data.files.recordings import Recording, read_recording
 from torchpc.data.files.writing import write_csv
 from torchpc.errors import InputError
@@ -32,6 +33,7 @@ def run(config: DictConfig, out: Path, report: Report) -> None:
             f"{config.model._target_} must return a GeneralizedFilter, got {type(model).__name__}"
         )
     signal, prior = _read(config, model)
+    show_account(signal, report)
     y, chunks, state = torch.from_numpy(signal.values)[None], [], None
     with torch.no_grad(), tqdm(total=y.shape[1], unit="bin", disable=None, leave=False) as progress:
         for start in range(0, y.shape[1], CHUNK):

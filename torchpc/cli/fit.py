@@ -11,6 +11,7 @@ from torchpc.analysis.reaction_times import plot_conditions, plot_distributions
 from torchpc.analysis.report import Report
 from torchpc.behavior import Fit, Observer, Trials, compare, fit, read_trials
 from torchpc.behavior.reading import describe_left_out
+from torchpc.cli.account import show_account
 from torchpc.data.files.tables import read_table
 from torchpc.data.files.writing import write_json
 from torchpc.errors import InputError
@@ -31,6 +32,7 @@ def run(config: DictConfig, out: Path, report: Report) -> None:
         min_rt=config.min_rt,
         max_rt=config.max_rt,
     )
+    show_account(trials, report)
     observers = _observers(config)
     people = {} if trials.participant is None else trials.by_participant()
     counts = f"{len(trials):,} trials used, {describe_left_out(trials.left_out)}."

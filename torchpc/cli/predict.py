@@ -9,6 +9,7 @@ from omegaconf import DictConfig
 
 from torchpc.analysis.plots import literal, new_figure
 from torchpc.analysis.report import Report
+from torchpc.cli.account import show_account
 from torchpc.data.files.writing import write_csv
 from torchpc.errors import InputError
 from torchpc.training.checkpoints import load_checkpoint
@@ -32,6 +33,7 @@ def run(config: DictConfig, out: Path, report: Report) -> None:
         raise InputError(f"device {config.device!r} is not available: {error}") from None
     with torch.no_grad():
         found = task.to(config.device).predict_file(Path(config.input).expanduser())
+    show_account(found, report)
     columns = {name: v.tolist() if hasattr(v, "tolist") else list(v) for name, v in found.items()}
     write_csv(out / "predictions.csv", columns)
 

@@ -21,6 +21,7 @@ from omegaconf import DictConfig, OmegaConf
 from torchpc._checks import require_count
 from torchpc.analysis.learning_curves import plot_learning_curves
 from torchpc.analysis.report import Report
+from torchpc.cli.account import show_account
 from torchpc.cli.job import in_sweep, is_first_process, save_config
 from torchpc.data.files.writing import write_json
 from torchpc.errors import InputError
@@ -40,6 +41,8 @@ def run(config: DictConfig, out: Path, report: Report) -> None:
         data = instantiate(config.data, "data")
         data.prepare_data()
         data.setup("fit")
+        if is_first_process():
+            show_account(data, report)
         task = _task(config.model, data)
         start = _checkpoint_to_resume(config, out, task)
         if is_first_process():

@@ -48,7 +48,7 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
     if version < 2:
         checkpoint |= {"task_class": None, "built_settings": []}
     for key, kind in _REQUIRED.items():
-        if key not in checkpoint or not isinstance(checkpoint[key], kind):  # type: ignore[arg-type]
+        if key not in checkpoint or not isinstance(checkpoint[key], kind):
             raise InputError(f"{path} is damaged: it lacks its {key}")
     return checkpoint
 

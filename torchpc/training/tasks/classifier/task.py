@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torchpc._checks import require_choice
 from torchpc.analysis.report import Report
+from torchpc.data.files.account import Accounted
 from torchpc.data.files.inputs import read_inputs
 from torchpc.errors import InputError
 from torchpc.models.architectures import convnet, mlp, residual_mlp
@@ -129,13 +130,14 @@ class Classifier(PCTask):
             "confidence": [],
             "reaction_time": [],
         }
-        for names, images in read_inputs(path, self.hparams["preprocessing"]):
+        inputs = read_inputs(path, self.hparams["preprocessing"])
+        for names, images in inputs:
             result = self.infer(images.to(self.scale).reshape(-1, *self.input_shape))
             columns["input"] += names
             columns["label"] += [self.class_names[label] for label in result.label.tolist()]
             columns["confidence"] += rounded(result.confidence, 6)
             columns["reaction_time"] += rounded(result.reaction_time, 3)
-        return columns
+        return Accounted(columns, inputs.account)
 
     def describe(self, data: Any, report: Report) -> dict[str, Any]:
         """Report the confusions, the relaxation and the reaction times on held-out images."""

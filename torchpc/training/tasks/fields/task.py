@@ -12,6 +12,7 @@ from torchpc._checks import require_choice, require_positive
 from torchpc.analysis.confusion import add_confusions
 from torchpc.analysis.fields import plot_latencies, plot_space_time
 from torchpc.analysis.report import Report
+from torchpc.data.files.account import Accounted
 from torchpc.data.files.feature_tables import Feature, feature_positions
 from torchpc.data.files.tables import read_table
 from torchpc.data.synthetic.population_codes import population_code
@@ -165,12 +166,14 @@ class FieldsTask(Task):
             scores.append(result.scores[self.model.output].cpu())
             times.append(result.reaction_time.cpu())
         confidence, labels = torch.cat(scores).double().softmax(1).max(1)
-        return {
+        columns = {
             "input": list(range(1, len(table) + 1)),
             "label": [self.class_names[label] for label in labels.tolist()],
             "confidence": rounded(confidence, 6),
             "reaction_time": rounded(torch.cat(times), 3),
         }
+        used = [feature["name"] for feature in self.features]
+        return Accounted(columns, table.account_for(used, "not used by the model"))
 
     def _outcomes(
         self, result: FieldHierarchyResult, batch: Sequence[Tensor]

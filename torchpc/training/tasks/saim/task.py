@@ -12,6 +12,7 @@ from torch.nn import functional as F
 
 from torchpc._checks import require_count, require_positive
 from torchpc.analysis.report import Report
+from torchpc.data.files.account import Accounted
 from torchpc.data.files.inputs import read_inputs
 from torchpc.errors import InputError
 from torchpc.models.saim import SAIM
@@ -126,7 +127,8 @@ class SAIMTask(Task):
         if self.hparams["preprocessing"] is None:
             raise InputError("this SAIM was built without preprocessing, so it reads no files")
         columns: dict[str, list[Any]] = defaultdict(list)
-        for names, images in read_inputs(path, self.hparams["preprocessing"]):
+        inputs = read_inputs(path, self.hparams["preprocessing"])
+        for names, images in inputs:
             found = self.infer(images.to(self.model.templates))
             columns["input"] += names
             columns["label"] += [
@@ -136,7 +138,7 @@ class SAIMTask(Task):
             columns["reaction_time"] += rounded(found.reaction_time, 3)
             columns["row"] += found.location[:, 0].tolist()
             columns["column"] += found.location[:, 1].tolist()
-        return dict(columns)
+        return Accounted(columns, inputs.account)
 
     def describe(self, data: Any, report: Report) -> dict[str, Any]:
         """Report the templates, and the places and reaction times on held-out images."""
