@@ -12,6 +12,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
 from tests.collect import collect_cases
+from tests.stand_in import KINDS, StandIn
 
 
 @pytest.fixture(params=collect_cases("tests.contract.cases"), ids=lambda case: case.name)
@@ -161,6 +162,18 @@ def test_accelerator(case, device):
     module, x = module.to(device), x.to(device)
     found = module(x), gradients(case, module, x)
     assert_close(found, expected, rtol=1e-2, atol=1e-3, check_device=False)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.filterwarnings("ignore:.*needs float64")
+def test_stand_in_device(case, kind):
+    module, x = case.build().eval(), case.example(3)
+    expected = tensors_in(case.infer(module, x)), gradients(case, copy.deepcopy(module), x)
+    with StandIn(kind) as gpu:
+        module, x = module.to(gpu.device), x.to(gpu.device)
+        assert module(x).device == gpu.device
+        found = tensors_in(case.infer(module, x)), gradients(case, module, x)
+    assert_close(found, expected, rtol=1e-4, atol=1e-5, check_dtype=False, equal_nan=True)
 
 
 @pytest.mark.slow
