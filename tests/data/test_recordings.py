@@ -32,7 +32,7 @@ def test_columns_are_taken_in_the_order_asked(tmp_path):
         ("t,a\n0,1\n1,inf\n", "line 3: column 'a' is infinite"),
         ("t,a\n0,1\n2,1\n1,1\n", "line 4: 't' must be a number that rises"),
         ("t,a\n0,1\n1,1\n2,1\n3.5,1\n", "line 5: 't' moves by 1.5"),
-        ("t,a\n0,1\n1,1\n2,1\n1e15,1\n", "line 5|GiB"),
+        ("t,a\n0,1\n1,1\n2,1\n1e15,1\n", "line 5"),
         ("t,a\n0,x\n1,y\n", "no column of numbers"),
     ],
 )

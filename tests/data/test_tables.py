@@ -234,8 +234,8 @@ def test_file_too_large_for_memory_is_refused_unread(tmp_path, monkeypatch):
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=2**30))
     with (tmp_path / "big.csv").open("wb") as file:
         file.write(b"0.5,0.25\n" * 10_000)
-        file.truncate(2**26)
-    with pytest.raises(InputError, match="needs about 2.. GiB .* split the table"):
+        file.truncate(2**29)
+    with pytest.raises(InputError, match="needs about 3.0 GiB .* split the table"):
         read_table(tmp_path / "big.csv")
 
 

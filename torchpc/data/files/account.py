@@ -141,6 +141,17 @@ class Account:
             self.warnings.append(message)
             warnings.warn(message, stacklevel=2)
 
+    def describe_classes(self, labels: Mapping[str, np.ndarray], names: Sequence[str]) -> None:
+        """State the size of each split and class, given each split's class numbers."""
+        self.facts["splits"] = ", ".join(f"{split} {len(own):,}" for split, own in labels.items())
+        counts = np.bincount(np.concatenate(list(labels.values())), minlength=len(names))
+        classes = [f"{name:.40} ({count:,})" for name, count in zip(names, counts, strict=True)]
+        self.facts["classes"] = f"{len(names):,}: {listed(classes)}"
+        for split, own in labels.items():
+            absent = np.flatnonzero(np.bincount(own, minlength=len(names)) == 0).tolist()
+            if absent:
+                self.facts[f"not in {split}"] = listed(names[number] for number in absent)
+
     def include(self, part: "Account") -> None:
         """Add the counts, guesses and warnings of a part of the input, such as one file."""
         name = Path(part.source).name
@@ -153,6 +164,10 @@ class Account:
                 if part.source != self.source:
                     examples = [f"{example} of {name}" for example in examples]
                 tally._add(reason, count, examples)
+        self.include_remarks(part)
+
+    def include_remarks(self, part: "Account") -> None:
+        """Add only the guesses and warnings of a part."""
         self.guesses = list(dict.fromkeys(self.guesses + part.guesses))
         self.warnings = list(dict.fromkeys(self.warnings + part.warnings))
 

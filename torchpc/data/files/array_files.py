@@ -5,8 +5,7 @@ import math
 import re
 import struct
 import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import IO
@@ -15,7 +14,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from torchpc._checks import require_memory
-from torchpc.data.files.paths import entries, unreadable
+from torchpc.data.files.paths import entries, reading
 from torchpc.errors import InputError
 
 _IDX_TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
@@ -35,7 +34,7 @@ def find_arrays(path: Path) -> Arrays:
     """The arrays in a file, or in the array files directly inside a folder."""
     if not path.is_dir():
         if path.suffix.lower() == ".npz":
-            with _reading(path), zipfile.ZipFile(path) as archive:
+            with reading(path), zipfile.ZipFile(path) as archive:
                 members = [name for name in archive.namelist() if name.endswith(".npy")]
             return {name[:-4]: partial(_read_member, path, name) for name in members}
         if path.suffix.lower() == ".npy":
@@ -48,18 +47,6 @@ def find_arrays(path: Path) -> Arrays:
         prefix = f"{file.stem}/" if file.suffix.lower() == ".npz" else ""
         arrays |= {prefix + name: read for name, read in find_arrays(file).items()}
     return arrays
-
-
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except OSError as error:
-        raise unreadable(path, error) from error
-    except Exception as error:  # NumPy, ZIP and gzip raise many types for a damaged file.
-        raise InputError(f"{path} is damaged, cut short or of another format ({error})") from error
 
 
 def _npy_bytes(file: IO[bytes], source: str) -> int:
@@ -75,7 +62,7 @@ def _npy_bytes(file: IO[bytes], source: str) -> int:
 
 
 def _read_npy(path: Path) -> np.ndarray:
-    with _reading(path):
+    with reading(path):
         with path.open("rb") as file:
             _npy_bytes(file, str(path))
         return np.load(path, mmap_mode="r", allow_pickle=False)
@@ -83,14 +70,14 @@ def _read_npy(path: Path) -> np.ndarray:
 
 def _read_member(path: Path, member: str) -> np.ndarray:
     source = f"array {member[:-4]!r} of {path}"
-    with _reading(path), zipfile.ZipFile(path) as archive, archive.open(member) as file:
+    with reading(path), zipfile.ZipFile(path) as archive, archive.open(member) as file:
         require_memory(source, _npy_bytes(file, source), _UNPACK)
         file.seek(0)
         return npy.read_array(file, allow_pickle=False)
 
 
 def _read_idx(path: Path) -> np.ndarray:
-    with _reading(path):
+    with reading(path):
         with path.open("rb") as raw:
             packed = raw.read(2) == b"\x1f\x8b"  # Browsers unpack files and keep the .gz.
         with gzip.open(path) if packed else path.open("rb") as file:

@@ -3,12 +3,12 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", ".", "-", "--", "?"}
-_MISSING |= {"\N{EN DASH}", "\N{EM DASH}"}
+_MISSING |= {"\N{EN DASH}", "\N{EM DASH}", "[]"}
 _WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "+inf": np.inf, "-inf": -np.inf}
 _WORDS |= {"infinity": np.inf, "-infinity": -np.inf}
 _SPELLING = str.maketrans(
@@ -30,7 +30,15 @@ _NUMBERS = {
     )
     for mark, other in _OTHER_MARK.items()
 }
-_PLAIN = {mark: re.compile(rf"[-+0-9eE{mark}]*") for mark in _OTHER_MARK}
+_INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060\x1a\0"
+
+
+def visible(text: str) -> str:
+    """The text without the characters that no one sees, such as stray byte-order marks."""
+    for character in _INVISIBLE:
+        if character in text:  # Quicker than a replacement that finds nothing.
+            text = text.replace(character, "")
+    return text
 
 
 def is_missing(cell: str) -> bool:
@@ -42,9 +50,10 @@ def parse(cell: str, decimal: str) -> float | None:
     """The cell's value with that decimal mark: NaN if it is missing, None if it is no number."""
     if is_missing(cell):
         return np.nan
-    if not cell.isascii() and "No" not in map(
-        unicodedata.category, cell
-    ):  # Ten squared is not 102.
+    if cell[0] == "[" and cell[-1] == "]" and "," not in cell:  # A list of one, as from PsychoPy.
+        cell = cell[1:-1]
+    # Ten squared is not 102.
+    if not cell.isascii() and "No" not in map(unicodedata.category, cell):
         cell = unicodedata.normalize("NFKC", cell).translate(_SPELLING)
     match = _NUMBERS[decimal].fullmatch(cell.removeprefix("'"))  # A spreadsheet's mark for text.
     if match is None:
@@ -53,16 +62,6 @@ def parse(cell: str, decimal: str) -> float | None:
     # Shifting the exponent, unlike dividing, makes 12.8% the very same float as 0.128.
     power = int(match["power"] or 0) - 2 * bool(match["percent"])
     return float(f"{match['sign']}{whole}.{match['fraction'] or 0}e{power}")
-
-
-def parse_plain(cells: Sequence[str], decimal: str) -> np.ndarray | None:
-    """A whole column at once, if it is written in the plainest way. Many times faster."""
-    if not _PLAIN[decimal].fullmatch("".join(cells)):
-        return None
-    try:
-        return np.array([float(cell.replace(",", ".") or "nan") for cell in cells])
-    except ValueError:
-        return None
 
 
 def is_number(cell: str) -> bool:
@@ -75,8 +74,8 @@ def is_text(cell: str) -> bool:
     return not is_missing(cell) and not is_number(cell)
 
 
-def mostly_numbers(cells: Sequence[str]) -> bool:
-    """Whether the cells are meant as numbers: any texts are a minority, and look like slips.
+def mostly_numbers(cells: Iterable[str] | Mapping[str, int]) -> bool:
+    """Whether cells (or their counts) are meant as numbers: any texts are few, and look like slips.
 
     A word that recurs, such as "catch" among stimulus strengths, is no slip but a category.
     """

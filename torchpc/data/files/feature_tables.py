@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import NotRequired, TypedDict
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpc.data.files import cells as cell_text
+from torchpc.data.files.account import span
 from torchpc.data.files.paths import natural_order
 from torchpc.data.files.tables import Table
 from torchpc.data.synthetic.population_codes import evenly_spaced_sites
@@ -35,7 +35,8 @@ class Feature(TypedDict):
 
 def find_label(table: Table) -> str:
     """Return the column called label, class or target, or else the last one."""
-    return next((table.find(name) for name in _LABEL_NAMES if name in table), table.columns[-1])
+    last = table.columns[-2 if table.file_column else -1]
+    return next((table.find(name) for name in _LABEL_NAMES if name in table), last)
 
 
 def read_labels(table: Table, name: str) -> tuple[Tensor, list[str]]:
@@ -53,8 +54,9 @@ def read_labels(table: Table, name: str) -> tuple[Tensor, list[str]]:
     index = {name.casefold(): number for number, name in enumerate(names)}
     labels = torch.tensor([index[cell.casefold()] for cell in cells])
     for row in (labels.bincount()[labels] == 1).nonzero()[:, 0].tolist():
-        message = f"{table.where(row)}: no other row has the label {cells[row]!r}; is it mistyped?"
-        warnings.warn(message, stacklevel=2)
+        table.account.warn(
+            f"{table.where(row)}: no other row has the label {cells[row]!r}; is it mistyped?"
+        )
     return labels, names
 
 
@@ -67,7 +69,7 @@ def varying(table: Table, names: Sequence[str], rows: Sequence[int]) -> list[str
             kept.append(name)
         else:
             message = f"{table.source}: column {name!r} is the same in all training rows"
-            warnings.warn(f"{message}, so it is left out", stacklevel=2)
+            table.account.warn(f"{message}, so it is left out")
     return kept
 
 
@@ -114,12 +116,23 @@ def feature_positions(table: Table, features: Sequence[Feature], columns: int) -
         name = feature["name"]
         if "quantiles" in feature:
             values = _finite_numbers(table, name)
+            _question_range(table, name, values, feature["quantiles"])
             sites = np.linspace(_MARGIN, columns - 1 - _MARGIN, len(feature["quantiles"]))
             placed = np.interp(values, feature["quantiles"], sites)
             positions.append(np.where(np.isnan(values), np.nan, placed))
         else:
             positions.append(_category_positions(table, name, feature["categories"], columns))
     return torch.tensor(np.stack(positions, axis=1), dtype=torch.float32)
+
+
+def _question_range(table: Table, name: str, values: np.ndarray, known: list[float]) -> None:
+    """Values beyond the training range all land on a field's edge, as in another unit."""
+    beyond = (values < known[0]) | (values > known[-1])
+    if len(values) >= 5 and 2 * beyond.sum() > len(values):
+        table.account.warn(
+            f"{table.source}: column {name!r} runs from {span(values)}, but in training from "
+            f"{span(np.array(known))}; is it in another unit?"
+        )
 
 
 def _category_positions(table: Table, name: str, known: list[str], columns: int) -> np.ndarray:
@@ -129,10 +142,9 @@ def _category_positions(table: Table, name: str, known: list[str], columns: int)
     positions = np.array([site_of.get(_category(cell).casefold(), math.nan) for cell in cells])
     absent = np.flatnonzero(np.isnan(positions)).tolist()
     if unknown := [row for row in absent if not cell_text.is_missing(cells[row])]:
-        warnings.warn(
+        table.account.warn(
             f"{table.where(unknown[0])}: {cells[unknown[0]]!r} in column {name!r} was not seen in "
-            f"training; {len(unknown)} such cell(s) count as missing",
-            stacklevel=2,
+            f"training; {len(unknown)} such cell(s) count as missing"
         )
     return positions
 

@@ -3,8 +3,9 @@
 import re
 import statistics
 
+from torchpc.data.files.account import Account
 from torchpc.data.files.cells import SPREADSHEET_ERROR, is_missing, is_number, is_text
-from torchpc.data.files.table_files import SAMPLE, Row, Sheet
+from torchpc.data.files.sheets import SAMPLE, Row, Sheet
 from torchpc.errors import InputError
 
 _UNIT = re.compile(
@@ -12,6 +13,7 @@ _UNIT = re.compile(
     r"|(milli)?seconds|(micro|milli)?volts|degrees|units?",
     re.IGNORECASE,
 )
+_NO_HEADER = "set header to false if it is data"
 _SLIP = re.compile(rf"{SPREADSHEET_ERROR.pattern}|.*(?<![\w.])\d+[.,]\d.*")
 
 
@@ -43,9 +45,8 @@ def is_units(row: Row, below: list[Row]) -> bool:
     )
 
 
-def has_row_names(head: Row, body: list[Row]) -> bool:
+def has_row_names(head: Row, sample: list[Row]) -> bool:
     """Whether rows are numbered in a column that the header skips, as R's write.table does."""
-    sample = body[:SAMPLE]
     numbers = column(sample, 0)
     return (
         len(head.cells) > 1
@@ -54,24 +55,24 @@ def has_row_names(head: Row, body: list[Row]) -> bool:
     )
 
 
-def split_header(sheet: Sheet, header: int | bool | None) -> tuple[Row | None, list[Row]]:
-    """The header, if there is one, and the rows below it."""
-    rows = sheet.rows
+def find_header(
+    sheet: Sheet, header: int | bool | None, account: Account
+) -> tuple[Row | None, int]:
+    """The header, if there is one, and the number of the first row below it."""
     if header is not None and not isinstance(header, bool):
-        for index, row in enumerate(rows):
-            if row.line == header:
-                return _uncommented(row, rows[-1]), rows[index + 1 :]
+        for index in (sheet.lines == header).nonzero()[0].tolist():
+            (row,) = sheet.rows(slice(index, index + 1))
+            return _uncommented(row, int(sheet.widths[-1])), index + 1
         raise InputError(f"{sheet.source}, line {header}: there is no header on that line")
 
-    sample = [row for row in rows[: 3 * SAMPLE] if not is_comment(row)]
+    rows = sheet.rows(slice(3 * SAMPLE))
+    sample = [row for row in rows if not is_comment(row)]
     if not sample:
         raise InputError(f"{sheet.source} holds only comments")
     data = _Data(sample[len(sample) // 2 :][:SAMPLE])
     first = next((row for row in sample if data.begins_with(row)), None)
-    if first is None:  # A table of texts starts with its first full row.
-        first = next(row for row in sample if filled(row) + (not row.cells[0]) >= data.width)
-        header = header is not False
-        return _cut(rows, rows.index(first), header)
+    if first is None:
+        return _header_of_texts(rows, data.width, header, account)
 
     start = rows.index(first)
     above = [index for index in range(start) if data.may_be_named_by(rows, index)]
@@ -84,20 +85,45 @@ def split_header(sheet: Sheet, header: int | bool | None) -> tuple[Row | None, l
     while start and data.may_include(rows[start - 1]):
         start -= 1
     if start and is_comment(rows[start - 1]) and header is not False:
-        head = _uncommented(rows[start - 1], first)  # As numpy.savetxt writes a header.
+        head = _uncommented(rows[start - 1], len(first.cells))  # As numpy.savetxt writes it.
         if len(head.cells) == len(first.cells) and not any(map(is_number, head.cells)):
-            return head, rows[start:]
+            return head, start
     if header is None:
         header = data.is_numbered_by(rows[start], rows[start + 1 : start + SAMPLE])
+        if header:
+            account.guess(f"the numbers on line {rows[start].line} are names", _NO_HEADER)
     return _cut(rows, start, header)
 
 
-def _cut(rows: list[Row], start: int, has_header: bool) -> tuple[Row | None, list[Row]]:
-    return (rows[start], rows[start + 1 :]) if has_header else (None, rows[start:])
+def _header_of_texts(
+    rows: list[Row], width: int, header: bool | None, account: Account
+) -> tuple[Row | None, int]:
+    """A table of texts starts with its first full row, which is data if its words recur."""
+    start = next(
+        index
+        for index, row in enumerate(rows)
+        if filled(row) + (not row.cells[0]) >= width
+        and not (is_comment(row) and (width == 1 or " " in row.cells[0]))
+    )
+    first, below = rows[start], rows[start + 1 :]
+    if header is None:
+        others = [row for row in below if row.cells != first.cells]
+        recur = [cell in column(others, place) for place, cell in enumerate(first.cells) if cell]
+        header = 2 * sum(recur) < len(recur)
+        if header:
+            account.guess(f"line {first.line} is the header, though all rows are text", _NO_HEADER)
+        else:
+            choice = f"line {first.line} is data and no header, since its words recur below"
+            account.guess(choice, f"set header to {first.line} if it names the columns", warn=True)
+    return _cut(rows, start, header)
 
 
-def _uncommented(row: Row, data: Row) -> Row:
-    if not is_comment(row) or (row.cells[0] == "#" and len(row.cells) == len(data.cells)):
+def _cut(rows: list[Row], start: int, has_header: bool) -> tuple[Row | None, int]:
+    return (rows[start], start + 1) if has_header else (None, start)
+
+
+def _uncommented(row: Row, width: int) -> Row:
+    if not is_comment(row) or (row.cells[0] == "#" and len(row.cells) == width):
         return row
     first = row.cells[0].lstrip("# ")
     return Row(row.line, [first, *row.cells[1:]] if first else row.cells[1:])

@@ -1,8 +1,8 @@
 """Data for the field hierarchy: synthetic objects, or a table of features."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -10,9 +10,10 @@ from lightning import LightningDataModule
 from torch import Tensor
 
 from torchpc._checks import require_count
-from torchpc.data import feature_tables
+from torchpc.data.files import feature_tables
+from torchpc.data.files.account import Account, listed
 from torchpc.data.files.feature_tables import Feature
-from torchpc.data.files.tables import read_table
+from torchpc.data.files.tables import Table, TableSource, read_table
 from torchpc.data.synthetic.objects import ObjectTask
 from torchpc.data.synthetic.population_codes import population_code
 from torchpc.errors import InputError
@@ -29,6 +30,7 @@ class _FieldsDataModule(LightningDataModule):
     features: list[Feature]
     shape: tuple[int, ...]
     class_names: list[str]
+    account: Account
 
     def __init__(self, batch_size: int, shuffle: bool, seed: int) -> None:
         super().__init__()
@@ -104,6 +106,12 @@ class ObjectsDataModule(_FieldsDataModule):
         self.shape, self.class_names = self.task.shape, list(self.task.class_names)
         values = [str(value) for value in range(len(self.class_names))]
         self.features = [{"name": name, "categories": values} for name in self.task.modality_names]
+        self.account = Account("synthetic objects")
+        self.account.facts = {
+            "classes": listed(self.class_names),
+            "modalities": listed(self.task.modality_names),
+            "splits": ", ".join(f"{split} {count:,}" for split, (count, _) in self.plan.items()),
+        }
 
     def setup(self, stage: str | None = None) -> None:
         """Make the trials, once."""
@@ -132,7 +140,7 @@ class TableDataModule(_FieldsDataModule):
     """A table with one row per sample, a label column, and numeric or categorical features.
 
     Args:
-        path: A CSV, TSV or .xlsx file.
+        path: Anything that `read_table` reads, such as a CSV file or a DataFrame.
         label: The label column; by default the one called label, class or target, or the last.
         features: The feature columns; by default all the others.
         ignore: Columns to leave out, such as identifiers.
@@ -148,7 +156,7 @@ class TableDataModule(_FieldsDataModule):
 
     def __init__(
         self,
-        path: str | Path,
+        path: TableSource,
         *,
         label: str | None = None,
         features: Sequence[str] | None = None,
@@ -171,7 +179,8 @@ class TableDataModule(_FieldsDataModule):
                 "validation_fraction and test_fraction must be above 0 and sum to less than 1, "
                 f"got {validation_fraction!r} and {test_fraction!r}"
             )
-        self.path, self.label, self.sites = str(path), label, sites
+        self.path = str(path) if isinstance(path, os.PathLike) else path
+        self.label, self.sites = label, sites
         self.chosen = None if features is None else _names(features)
         self.ignore, self.categorical = _names(ignore), _names(categorical)
         self.table_options = dict(table or {})
@@ -184,6 +193,8 @@ class TableDataModule(_FieldsDataModule):
         label = feature_tables.find_label(table) if self.label is None else table.find(self.label)
         labels, self.class_names = feature_tables.read_labels(table, label)
         left_out = {label, *map(table.find, self.ignore)}
+        if table.file_column and self.chosen is None:
+            left_out.add(table.file_column)
         chosen = table.columns if self.chosen is None else map(table.find, self.chosen)
         names = [name for name in chosen if name not in left_out]
 
@@ -202,6 +213,24 @@ class TableDataModule(_FieldsDataModule):
             split: (_Coded(positions[rows], self.shape), labels[rows])
             for split, rows in self.rows.items()
         }
+        self.account = self._account_for(table, label, labels)
+
+    def _account_for(self, table: Table, label: str, labels: Tensor) -> Account:
+        kinds = {
+            "numbers": [feature["name"] for feature in self.features if "quantiles" in feature],
+            "categories": [feature["name"] for feature in self.features if "categories" in feature],
+        }
+        used = [label, *kinds["numbers"], *kinds["categories"]]
+        account = table.account_for(used, "ignored or constant")
+        account.count("rows", used=sum(map(len, self.rows.values())))
+        account.facts["label"] = label
+        account.facts |= {kind: listed(names) for kind, names in kinds.items() if names}
+        by_split = {split: labels[rows].numpy() for split, rows in self.rows.items()}
+        account.describe_classes(by_split, self.class_names)
+        if self.label is None:
+            account.guess(f"column {label!r} holds the classes", "set label")
+        account.preview = table.excerpt(used)
+        return account
 
 
 def _names(names: str | Sequence[str]) -> list[str]:
