@@ -6,6 +6,7 @@ defaults:
 out: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S.%f}  # A sweep writes job n into out/n.
 overwrite: false  # Whether to replace results that `out` already holds.
 seed: 0
+device: cpu  # auto, cpu, cuda, cuda:1 or mps
 
 hydra:
   output_subdir: null

@@ -42,7 +42,6 @@ class StandIn(ExitStack):
         super().__init__()
         self.device = torch.device(kind, 0)
         self.operations = self.host_reads = 0
-        self.making = False  # Whether a tensor made from nothing now belongs on the device.
 
     def __enter__(self):
         super().__enter__()
@@ -59,7 +58,6 @@ class StandIn(ExitStack):
         }
         for name, replacement in patches.items():
             self.enter_context(mock.patch(name, replacement))
-        self.enter_context(_Kernels(self))
         self.enter_context(surface)
         return self
 
@@ -148,26 +146,33 @@ def _missing_on_mps():
     return {name for name in only_cpu - on_mps if "_for_cpu" not in name}
 
 
-class _Kernels(TorchDispatchMode):
-    """Below autograd: what an operator makes of tensors on the device is on the device."""
+def _mark_new(result, given):
+    old = {id(_storage(tensor)) for tensor in given}
+    for storage in map(_storage, _tensors(result)):
+        if id(storage) not in old:
+            storage.on_stand_in = True
 
-    def __init__(self, gpu):
+
+class _Kernels(TorchDispatchMode):
+    """Below autograd: the operators that one call from Python comes down to."""
+
+    def __init__(self, device, away):
         super().__init__()
-        self.gpu = gpu
+        self.device, self.away = device, away
+
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # Nothing is compiled here, and the guard would double the time.
 
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         with torch._C.DisableTorchFunction():
             result = operator(*args, **(kwargs or {}))
             given = _tensors((args, kwargs))
-            if any(map(_is_away, given)) if given else self.gpu.making:
+            if any(map(_is_away, given)) if given else self.away:
                 name = operator.overloadpacket.__name__
-                if self.gpu.device.type == "mps" and name in _missing_on_mps():
+                if self.device.type == "mps" and name in _missing_on_mps():
                     raise NotImplementedError(f"aten::{name} is not implemented for MPS")
-                self.gpu.operations += 1
-                old = {id(_storage(tensor)) for tensor in given}
-                for tensor in _tensors(result):
-                    if id(_storage(tensor)) not in old:
-                        _storage(tensor).on_stand_in = True
+                _mark_new(result, given)
         return result
 
 
@@ -195,6 +200,10 @@ class _Surface(TorchFunctionMode):
             raise TypeError(f"can't convert {gpu.device} device type tensor to numpy")
         if away and name == "get_device":
             return 0
+        if isinstance(function, torch._ops.OpOverload):  # From a record made below the surface.
+            result = function(*args, **kwargs)
+            _mark_new(result if away else None, given)
+            return result
         gpu.host_reads += away and name in READS
 
         place = None  # Whether the result is on the device, where the call itself decides that.
@@ -211,11 +220,11 @@ class _Surface(TorchFunctionMode):
         if (generator := kwargs.get("generator")) and (generator.device != CPU) != away:
             raise RuntimeError(f"{name} got a generator of another device: {generator.device}")
 
-        making, gpu.making = gpu.making, away
-        try:
+        gpu.operations += away
+        below = name in ("backward", "grad") or (away and gpu.device.type == "mps")
+        with _Kernels(gpu.device, away) if below else nullcontext():
             result = function(*args, **kwargs)
-        finally:
-            gpu.making = making
+        _mark_new(result if away else None, given)
         if name == "grad":
             for gradient, source in zip(result, _tensors(args[1]), strict=False):
                 self.mark(gradient, _is_away(source))
@@ -223,7 +232,7 @@ class _Surface(TorchFunctionMode):
             if any(_storage(t) is _storage(result) and _is_away(t) != place for t in given):
                 result = result.clone()
             self.mark(result, place)
-        for tensor in filter(_is_away, _tensors(result)):
+        for tensor in filter(_is_away, _tensors(result) if below else ()):
             gpu.check_dtype(tensor)
         return result
 

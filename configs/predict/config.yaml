@@ -5,7 +5,6 @@ defaults:
 checkpoint: ???
 input: ???
 trust: null  # The module, or [modules], of a task or network of your own.
-device: cpu
 table:  # For a table whose form cannot be told from the file.
   encoding: null
   delimiter: null

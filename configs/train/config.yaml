@@ -4,6 +4,7 @@ defaults:
   - data: shapes
   - model: pc_mlp  # Last, so that a model can bring its own data and trainer settings.
 
+device: auto  # Or cpu, cuda, cuda:1 or mps. auto leaves it to trainer.accelerator.
 resume: false  # true continues from out/model.ckpt; a path, from that checkpoint.
 trust: null  # As for predict, but optional: what this config names is trusted already.
 tensorboard: false

@@ -4,7 +4,7 @@ import inspect
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -31,7 +31,8 @@ class Observer:
             the model's `infer(inputs, generator=...)` needs a `choice` (-1 for none) and a
             `reaction_time` in any unit.
         stimulus: Maps the list of conditions to the model's inputs (conditions, ...) and the
-            correct choices (conditions,). The model runs on the device of the inputs.
+            correct choices (conditions,). The model runs on the device of the inputs, unless `to`
+            names another.
         parameters: By name, a `(low, high)` range to fit, or any other value to hold fixed.
             A range above zero is searched on a log scale.
         for_infer: The names of the parameters that go to `infer` and not to `build`.
@@ -70,6 +71,13 @@ class Observer:
         self._for_infer = [for_infer] if isinstance(for_infer, str) else list(for_infer)
         self._stimulus = stimulus
         self._simulated: dict[str, Distribution] = {}
+        self._device: torch.device | None = None
+
+    def to(self, device: torch.device | str) -> Self:
+        """Simulate on `device` from now on. The likelihood needs float64, and stays on the CPU."""
+        self._device = torch.device(device)
+        self._simulated.clear()  # Each kind of device draws other noise from a seed.
+        return self
 
     def simulate(
         self,
@@ -151,6 +159,7 @@ class Observer:
                 f"stimulus must return one input and one correct choice for each of the "
                 f"{len(conditions)} conditions, got {len(inputs)} and {len(answers)}"
             )
+        inputs = inputs.to(self._device)
         model, options = self._model({**self.fixed, **values})
         if isinstance(model, torch.nn.Module):
             model.to(inputs.device)

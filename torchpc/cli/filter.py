@@ -10,10 +10,12 @@ from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from torchpc._float64 import float64_device
 from torchpc.analysis.intervals import plot_intervals
 from torchpc.analysis.plots import literal, new_figure
 from torchpc.analysis.report import Report
 from torchpc.cli.account import show_account
+from torchpc.cli.devices import find_device, show_device
 from torchpc.data.files.recordings import Recording, read_recording
 from torchpc.data.files.writing import write_csv
 from torchpc.errors import InputError
@@ -27,6 +29,8 @@ BINS_SHOWN = 4000
 
 def run(config: DictConfig, out: Path, report: Report) -> None:
     """Write posterior.csv, and plot the posterior with its intervals."""
+    device = float64_device(find_device(config.device), "the generalized filter")
+    show_device(device, report)
     model = instantiate(config.model, "model")
     if not isinstance(model, GeneralizedFilter):
         raise InputError(
@@ -34,13 +38,14 @@ def run(config: DictConfig, out: Path, report: Report) -> None:
         )
     signal, prior = _read(config, model)
     show_account(signal, report)
-    y, chunks, state = torch.from_numpy(signal.values)[None], [], None
+    y, chunks, state = torch.from_numpy(signal.values)[None].to(device), [], None
+    model.to(device).eval()
     with torch.no_grad(), tqdm(total=y.shape[1], unit="bin", disable=None, leave=False) as progress:
         for start in range(0, y.shape[1], CHUNK):
             rows = slice(start, start + CHUNK)
-            posterior = model.eval().infer(
+            posterior = model.infer(
                 y[:, rows],
-                cause_prior=None if prior is None else prior[rows],
+                cause_prior=None if prior is None else prior[rows].to(device),
                 state=state,
                 final=rows.stop >= y.shape[1],
             )
@@ -48,7 +53,9 @@ def run(config: DictConfig, out: Path, report: Report) -> None:
             chunks.append(dict(_columns(posterior, signal.names)))
             progress.update(posterior.prediction.shape[1])
     times, time_label = _time_axis(signal, model)
-    columns = {name: torch.cat([chunk[name] for chunk in chunks]).numpy() for name in chunks[0]}
+    columns = {
+        name: torch.cat([chunk[name] for chunk in chunks]).cpu().numpy() for name in chunks[0]
+    }
     write_csv(out / "posterior.csv", {"time": times, **columns})
 
     free_energy = float(columns["free_energy"].sum())

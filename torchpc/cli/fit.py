@@ -12,6 +12,7 @@ from torchpc.analysis.report import Report
 from torchpc.behavior import Fit, Observer, Trials, compare, fit, read_trials
 from torchpc.behavior.reading import describe_left_out
 from torchpc.cli.account import show_account
+from torchpc.cli.devices import find_device, show_device
 from torchpc.data.files.tables import read_table
 from torchpc.data.files.writing import write_json
 from torchpc.errors import InputError
@@ -23,6 +24,8 @@ _SUMMARY = ("observed_accuracy", "fitted_accuracy", "observed_mean_rt", "fitted_
 
 def run(config: DictConfig, out: Path, report: Report) -> None:
     """Fit every model to all trials and to each participant, and write fit.json."""
+    device = find_device(config.device)
+    show_device(device, report, "" if device.type == "cpu" else "with the likelihood on the CPU")
     columns = {key: None if name is None else str(name) for key, name in config.columns.items()}
     trials = read_trials(
         read_table(config.input, **config.table),
@@ -34,6 +37,8 @@ def run(config: DictConfig, out: Path, report: Report) -> None:
     )
     show_account(trials, report)
     observers = _observers(config)
+    if device.type != "cpu":  # Else a user's stimulus may choose.
+        observers = [observer.to(device) for observer in observers]
     people = {} if trials.participant is None else trials.by_participant()
     counts = f"{len(trials):,} trials used, {describe_left_out(trials.left_out)}."
     print(counts)

@@ -16,6 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 from torchpc._checks import require_count
 from torchpc.analysis.report import Report
 from torchpc.cli.arguments import quoted
+from torchpc.cli.devices import find_device, repeatable
 from torchpc.cli.page import write_report
 from torchpc.data.files.writing import write_text
 from torchpc.errors import InputError
@@ -39,6 +40,11 @@ def run_job(command: str, arguments: list[str], config: DictConfig) -> None:
     require_count("seed", config.seed, least=0)
     out = Path(HydraConfig.get().runtime.output_dir if in_sweep() else str(config.out))
     out = out.expanduser().absolute()
+    if "resume" in config and "SLURM_JOB_ID" in os.environ:
+        from torchpc.cli.slurm import earlier_try  # It loads Lightning.
+
+        if folder := earlier_try(out):
+            out, config.resume = folder, True
     if is_first_process():
         _check_folder(out, config)
     # Lightning starts further processes by repeating the command line.
@@ -47,7 +53,7 @@ def run_job(command: str, arguments: list[str], config: DictConfig) -> None:
         sys.path.append(str(Path.cwd()))  # So that a config can name the user's own modules.
     torch.manual_seed(config.seed)
     report = Report(f"torchpc {command}")
-    with _plain_warnings() as notices:
+    with _plain_warnings() as notices, repeatable(find_device(config.device)):
         importlib.import_module(f"torchpc.cli.{command}").run(config, out, report)
     if notices:
         report.heading("Warnings")

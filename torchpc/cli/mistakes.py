@@ -41,6 +41,17 @@ def _message(error: BaseException) -> str | None:
         size = re.search(r"allocate (\d+) bytes", text)
         needed = f" (one tensor needs {int(size[1]) / 2**30:,.1f} GiB)" if size else ""
         return f"out of memory{needed}; use a smaller batch, input or model"
+    if type(error).__name__ == "OutOfMemoryError" or "MPS backend out of memory" in text:
+        size = re.search(r"Tried to allocate ([\d.]+ \w+)", text)
+        needed = f" (it was asked for {size[1]} more)" if size else ""
+        return (
+            f"the device is out of memory{needed}; use a smaller batch, input or model, "
+            "or device=cpu. In training, trainer.accumulate_grad_batches makes up for the batch"
+        )
+    # A spawned process hands back only the text of its traceback.
+    if type(error).__name__ == "ProcessRaisedException":
+        ours = r"^[\w.]+\.(?:InputError|DivergenceError|OutOfMemoryError): (.*)\s*\Z"
+        return found[1] if (found := re.search(ours, text, re.M)) else None
     lightning = sys.modules.get("lightning.fabric.utilities.exceptions")
     if lightning and isinstance(error, lightning.MisconfigurationException):
         return text

@@ -7,9 +7,11 @@ import numpy as np
 import torch
 from omegaconf import DictConfig
 
+from torchpc._float64 import float64_device
 from torchpc.analysis.plots import literal, new_figure
 from torchpc.analysis.report import Report
 from torchpc.cli.account import show_account
+from torchpc.cli.devices import find_device, show_device
 from torchpc.data.files.writing import write_csv
 from torchpc.errors import InputError
 from torchpc.training.checkpoints import load_checkpoint
@@ -27,12 +29,12 @@ def run(config: DictConfig, out: Path, report: Report) -> None:
         if "table" not in task.hparams:
             raise InputError(f"a {task.kind} model reads no tables; remove the table settings")
         task = load_checkpoint(checkpoint, trust=config.trust, table=table)
-    try:
-        torch.empty(0, device=config.device)
-    except (RuntimeError, AssertionError) as error:
-        raise InputError(f"device {config.device!r} is not available: {error}") from None
+    device = find_device(config.device)
+    if task.needs_float64 or task.dtype == torch.float64:
+        device = float64_device(device, "this model")
+    show_device(device, report)
     with torch.no_grad():
-        found = task.to(config.device).predict_file(Path(config.input).expanduser())
+        found = task.to(device).predict_file(Path(config.input).expanduser())
     show_account(found, report)
     columns = {name: v.tolist() if hasattr(v, "tolist") else list(v) for name, v in found.items()}
     write_csv(out / "predictions.csv", columns)

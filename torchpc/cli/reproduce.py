@@ -11,13 +11,17 @@ import torch
 from omegaconf import DictConfig
 
 from torchpc._checks import require_choice, require_count
+from torchpc._float64 import float64_device
 from torchpc.analysis.report import Report
+from torchpc.cli.devices import find_device, repeatable, show_device
 from torchpc.data.files.writing import write_json
 from torchpc.experiments import PAPERS
 from torchpc.experiments.claims import Claim
+from torchpc.experiments.placement import simulating_on
 
 # The longest first, so that the workers finish together.
 RUNNING_ORDER = ("fields", "birdsong", "saim", "attention", "evoked")
+FILTERED = ("birdsong", "attention")
 
 
 def run(config: DictConfig, out: Path, report: Report) -> None:
@@ -27,13 +31,19 @@ def run(config: DictConfig, out: Path, report: Report) -> None:
     workers = torch.get_num_threads() if config.workers is None else config.workers
     require_count("workers", workers)
     papers = RUNNING_ORDER if config.paper == "all" else (config.paper,)
+    device = find_device(config.device)
+    devices = [
+        float64_device(device, "the generalized filter") if paper in FILTERED else device
+        for paper in papers
+    ]
+    show_device(device if device in devices else devices[0], report)
     reproduce = partial(_reproduce, seed=config.seed, seeds=config.seeds)
     if min(workers, len(papers)) == 1:
-        results = dict(zip(papers, map(reproduce, papers), strict=True))
+        results = dict(zip(papers, map(reproduce, papers, devices), strict=True))
     else:
         context = multiprocessing.get_context("spawn")
         with ProcessPoolExecutor(min(workers, len(papers)), context) as pool:
-            results = dict(zip(papers, pool.map(reproduce, papers), strict=True))
+            results = dict(zip(papers, pool.map(reproduce, papers, devices), strict=True))
 
     report.title = f"torchpc reproduce: {config.paper}"
     rows = []
@@ -47,7 +57,9 @@ def run(config: DictConfig, out: Path, report: Report) -> None:
     write_json(out / "claims.json", rows)
 
 
-def _reproduce(paper: str, seed: int, seeds: int) -> tuple[list[Claim], Report]:
+def _reproduce(
+    paper: str, device: torch.device, seed: int, seeds: int
+) -> tuple[list[Claim], Report]:
     # One thread, so that a paper gives the same numbers alone and beside the others.
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
@@ -55,7 +67,8 @@ def _reproduce(paper: str, seed: int, seeds: int) -> tuple[list[Claim], Report]:
     try:
         findings = Report(paper)
         experiment = importlib.import_module(f"torchpc.experiments.{paper}")
-        return experiment.reproduce(findings, seed=seed, seeds=seeds), findings
+        with repeatable(device), simulating_on(device):
+            return experiment.reproduce(findings, seed=seed, seeds=seeds), findings
     finally:
         torch.set_num_threads(threads)
 

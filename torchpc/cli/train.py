@@ -1,32 +1,29 @@
 """`torchpc train`: fit a task to its data with Lightning, test it, and describe it."""
 
 import inspect
-import logging
 import os
 import shlex
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from importlib.util import find_spec
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import lightning
 import torch
 import yaml
-from lightning.pytorch.callbacks import TQDMProgressBar
-from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from omegaconf import DictConfig, OmegaConf
 
-from torchpc._checks import require_count
 from torchpc.analysis.learning_curves import plot_learning_curves
 from torchpc.analysis.report import Report
 from torchpc.cli.account import show_account
-from torchpc.cli.job import in_sweep, is_first_process, save_config
+from torchpc.cli.devices import show_device
+from torchpc.cli.job import is_first_process, save_config
+from torchpc.cli.slurm import Requeued, SaveAndRequeue
+from torchpc.cli.trainer import new_trainer, run_test, trainer_options, without_advice
 from torchpc.data.files.writing import write_json
 from torchpc.errors import InputError
-from torchpc.training.callbacks import History, SaveEveryEpoch, SeedEveryEpoch
-from torchpc.training.checkpoint_files import SafeCheckpointIO, read_checkpoint
+from torchpc.training.callbacks import History, SaveProgress, SeedEveryEpoch
+from torchpc.training.checkpoint_files import read_checkpoint
 from torchpc.training.settings import instantiate, targets
 from torchpc.training.task import Task
 from torchpc.training.trust import trust_setting
@@ -34,25 +31,45 @@ from torchpc.training.trust import trust_setting
 
 def run(config: DictConfig, out: Path, report: Report) -> None:
     """Write model.ckpt, logs/ and metrics.json, and fill the report."""
-    with _without_advice():
-        history = History()
-        trainer = _trainer(config, out, history)
+    options, history = trainer_options(config), History()
+    saving = SaveAndRequeue if "SLURM_JOB_ID" in os.environ else SaveProgress
+    saver = saving(out / "model.ckpt", every_epoch=options.get("enable_checkpointing") is not False)
+    signals = saver.listening(options["plugins"]) if isinstance(saver, SaveAndRequeue) else None
+    with without_advice(), signals or nullcontext():
+        callbacks = [SeedEveryEpoch(config.seed), history, saver]
+        trainer = new_trainer(options, callbacks, out, config.tensorboard)
         lightning.seed_everything(config.seed, verbose=False)
+        if is_first_process():
+            processes = f", {trainer.world_size} processes" * (trainer.world_size > 1)
+            show_device(trainer.strategy.root_device, report, f"{trainer.precision}{processes}")
         data = instantiate(config.data, "data")
         data.prepare_data()
         data.setup("fit")
         if is_first_process():
             show_account(data, report)
         task = _task(config.model, data)
-        start = _checkpoint_to_resume(config, out, task)
+        start = _checkpoint_to_resume(config, out, task, trainer)
         if is_first_process():
             save_config(config, out)
         _fit(trainer, task, data, start, out)
-        if not is_first_process():
-            return
-        metrics: dict[str, Any] = {**(history.epochs[-1] if history.epochs else {})}
-        metrics.pop("epoch", None)
-        metrics |= {"epochs": trainer.current_epoch, **_test(trainer, task, data)}
+        if is_first_process():
+            if trainer.strategy.launcher and not history.epochs and saver.path.exists():
+                history.recover(trainer, read_checkpoint(out))
+            _conclude(trainer, task, data, history.epochs, out, report)
+
+
+def _conclude(
+    trainer: lightning.Trainer,
+    task: Task,
+    data: Any,
+    epochs: list[dict[str, float]],
+    out: Path,
+    report: Report,
+) -> None:
+    """Test the trained task, and describe it."""
+    metrics: dict[str, Any] = {**epochs[-1]} if epochs else {}
+    metrics["epochs"] = metrics.pop("epoch", 0)
+    metrics |= run_test(trainer, task, data)
     write_json(out / "metrics.json", metrics)
 
     details = Report("")
@@ -60,7 +77,7 @@ def run(config: DictConfig, out: Path, report: Report) -> None:
     write_json(out / "metrics.json", metrics)
     scalars = {name: v for name, v in metrics.items() if isinstance(v, int | float | str)}
     report.table([{"Measure": name.replace("_", " "), "Value": v} for name, v in scalars.items()])
-    if figure := plot_learning_curves(history.epochs):
+    if figure := plot_learning_curves(epochs):
         report.figure("learning_curves", figure, "Learning curves.")
     report.parts += details.parts
     for name, value in scalars.items():
@@ -69,28 +86,6 @@ def run(config: DictConfig, out: Path, report: Report) -> None:
         trust = trust_setting(filter(None, [task.class_name(), *targets(task.settings())]))
         checkpoint = shlex.quote(f"checkpoint={out / 'model.ckpt'}")
         print(f"To apply it: torchpc predict {checkpoint} input=PATH {trust}".rstrip())
-
-
-@contextmanager
-def _without_advice() -> Iterator[None]:
-    """Silence Lightning's tips, which do not apply to batches that are already in memory."""
-    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
-        for advice in (
-            "does not have many workers",
-            "logging interval",
-            "LeafSpec",
-            "in eval mode",
-        ):
-            warnings.filterwarnings("ignore", f".*{advice}")
-        for logger in loggers:
-            logger.setLevel(logging.WARNING)
-        try:
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
 
 
 def _task(config: DictConfig, data: Any) -> Task:
@@ -121,36 +116,9 @@ def _task(config: DictConfig, data: Any) -> Task:
     return task
 
 
-def _trainer(config: DictConfig, out: Path, history: History) -> lightning.Trainer:
-    options = instantiate(config.trainer, "trainer")
-    require_count("trainer.max_epochs", options["max_epochs"])
-    loggers: list[Any] = [CSVLogger(out, name="logs", flush_logs_every_n_steps=1000)]
-    if config.tensorboard:
-        if not (find_spec("tensorboard") or find_spec("tensorboardX")):
-            raise InputError("tensorboard=true needs TensorBoard: pip install tensorboard")
-        loggers.append(TensorBoardLogger(out, name="tensorboard"))
-    callbacks = [SeedEveryEpoch(config.seed), history, SaveEveryEpoch(out / "model.ckpt")]
-    if options["enable_progress_bar"]:
-        callbacks.append(TQDMProgressBar(refresh_rate=25))
-    options["callbacks"] = [*callbacks, *options.get("callbacks", [])]
-    options["plugins"] = [SafeCheckpointIO(), *options.get("plugins", [])]
-    defaults = {
-        "logger": loggers,
-        "num_sanity_val_steps": 0,
-        "enable_model_summary": False,
-    }
-    try:
-        trainer = lightning.Trainer(default_root_dir=out, **(defaults | options))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"the trainer settings cannot be used: {error}") from error
-    if trainer.world_size > 1 and in_sweep() and "SLURM_NTASKS" not in os.environ:
-        raise InputError(
-            "a local sweep gives each job one device; drop --multirun or trainer.devices"
-        )
-    return trainer
-
-
-def _checkpoint_to_resume(config: DictConfig, out: Path, task: Task) -> Path | None:
+def _checkpoint_to_resume(
+    config: DictConfig, out: Path, task: Task, trainer: lightning.Trainer
+) -> Path | None:
     if not config.resume:
         return None
     path = out / "model.ckpt" if config.resume is True else Path(config.resume).expanduser()
@@ -172,9 +140,13 @@ def _checkpoint_to_resume(config: DictConfig, out: Path, task: Task) -> Path | N
         )
     if changes:
         raise InputError(f"to resume {path}, repeat its settings; now {'; '.join(changes[:4])}")
-    if checkpoint["epoch"] >= config.trainer.max_epochs:
+    if 0 <= (trainer.max_epochs or -1) <= checkpoint["epoch"]:
         raise InputError(
             f"{path} has had {checkpoint['epoch'] + 1} epochs; raise trainer.max_epochs"
+        )
+    if 0 <= trainer.max_steps < checkpoint["global_step"]:
+        raise InputError(
+            f"{path} has had {checkpoint['global_step']} steps; raise trainer.max_steps"
         )
     return path
 
@@ -190,27 +162,11 @@ def _changes(key: str, old: Any, new: Any) -> list[str]:
 def _fit(trainer: lightning.Trainer, task: Task, data: Any, start: Path | None, out: Path) -> None:
     try:
         trainer.fit(task, datamodule=data, ckpt_path=start, weights_only=True)
-    except SystemExit:  # How Lightning ends on Ctrl-C and on SIGTERM.
-        if not (trainer.interrupted or trainer.received_sigterm):
+    except SystemExit as stop:  # How Lightning ends on Ctrl-C and on SIGTERM.
+        if isinstance(stop, Requeued) or not (trainer.interrupted or trainer.received_sigterm):
             raise
         if is_first_process():
             print(f"To go on from the last full epoch, repeat with out={out} resume=true")
         raise KeyboardInterrupt from None
     if torch.distributed.is_available() and torch.distributed.is_initialized():
         torch.distributed.destroy_process_group()
-
-
-def _test(trainer: lightning.Trainer, task: Task, data: Any) -> dict[str, float]:
-    """Test in one process, so that no sample is repeated to fill a shard."""
-    if type(data).test_dataloader is lightning.LightningDataModule.test_dataloader:
-        return {}
-    tester = lightning.Trainer(
-        accelerator=trainer.accelerator or "auto",
-        devices=trainer.device_ids[:1] if trainer.strategy.root_device.type == "cuda" else 1,
-        precision=trainer.precision,
-        limit_test_batches=trainer.limit_test_batches,
-        logger=False,
-        enable_progress_bar=False,
-    )
-    results = tester.test(task, datamodule=data, verbose=False)
-    return {name: value for result in results for name, value in result.items()}

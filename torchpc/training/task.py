@@ -15,6 +15,8 @@ from torchpc.training.checkpoint_files import FORMAT_VERSION, plain_data, read_c
 from torchpc.training.settings import instantiate, targets
 from torchpc.training.trust import Trust, locate, require_trust, trusted_modules
 
+_LAYERS = ("torchpc.nn.", "torchpc.models.", "torchpc.filtering.")
+
 
 class Task(LightningModule):
     """A model with its training rule, its report and its way of reading new inputs.
@@ -25,10 +27,12 @@ class Task(LightningModule):
 
     Attributes:
         kind: The name of this family of models. A built-in task has that of its folder.
+        needs_float64: Whether the commands must run it on the CPU in place of MPS.
         built_from: By argument, the descriptions from which objects were built for it.
     """
 
     kind: ClassVar[str] = "user"
+    needs_float64: ClassVar[bool] = False
     built_from: Mapping[str, Any] = {}
 
     @classmethod
@@ -54,6 +58,24 @@ class Task(LightningModule):
         if "kind" in vars(cls) and cls.__module__ == f"torchpc.training.tasks.{cls.kind}.task":
             return None
         return f"{cls.__module__}.{cls.__qualname__}"
+
+    def setup(self, stage: str) -> None:
+        """Refuse weights in half precision, in which a small error rounds to nothing."""
+        ours = any(type(part).__module__.startswith(_LAYERS) for part in self.modules())
+        if ours and self.trainer.precision in ("16-true", "bf16-true"):
+            raise InputError(
+                f"precision={self.trainer.precision} would round the states' small changes away; "
+                f"use {self.trainer.precision.replace('true', 'mixed')}"
+            )
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        """Have the final weights validated, wherever the run ends."""
+        trainer = self.trainer
+        last_epoch = trainer.is_last_batch and trainer.current_epoch + 1 == trainer.max_epochs
+        if trainer.should_stop or last_epoch or 0 <= trainer.max_steps <= trainer.global_step:
+            trainer.should_stop = True  # Lightning then validates, if it is an epoch to do so.
+            if trainer.check_val_every_n_epoch:
+                trainer.check_val_every_n_epoch = 1
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Mark the checkpoint with its format and with what rebuilds the task."""

@@ -9,6 +9,7 @@ from torchpc.analysis.plots import new_figure
 from torchpc.analysis.report import Report
 from torchpc.data.synthetic.bumps import posner_trial
 from torchpc.experiments.claims import Claim
+from torchpc.experiments.placement import on_device
 from torchpc.filtering import Posterior
 from torchpc.models.posner import Posner
 
@@ -31,7 +32,7 @@ def reproduce(report: Report, *, seed: int = 0, seeds: int = 1) -> list[Claim]:
     """Run the paper's simulations. The stimuli are free of noise, so the seeds have no effect."""
     report.title = "Attention (Feldman & Friston 2010)"
     y = torch.stack([posner_trial(trial) for trial in TRIALS])
-    beliefs = Posner().infer(y)
+    beliefs = on_device(Posner().infer, y)
     times = MS_PER_BIN * torch.arange(1, y.shape[1] + 1, dtype=torch.float64)
     return [
         *_tubes(report, y, beliefs, times),
@@ -123,7 +124,7 @@ def _costs_and_benefits(report: Report) -> list[Claim]:
         y = torch.stack(
             [posner_trial(trial, steps=104, target_time=TARGET_TIME + d) for d in delays]
         )
-        found = _reaction_time(_confidence(Posner(gain=gain).infer(y))[..., side])
+        found = _reaction_time(_confidence(on_device(Posner(gain=gain).infer, y))[..., side])
         return found - MS_PER_BIN * torch.tensor(delays)
 
     curves = torch.stack([reaction_times(*cue) for cue in CUES.values()])

@@ -10,6 +10,7 @@ from torchpc.analysis.report import Report
 from torchpc.analysis.sonograms import RATE, sound
 from torchpc.experiments.birdsong.drawing import draw_sonogram
 from torchpc.experiments.claims import Claim
+from torchpc.experiments.placement import on_device
 from torchpc.models.birdsong import Birdsong
 
 BINS, JUDGED = 64, 55
@@ -24,10 +25,14 @@ def categorization(report: Report, count: int, generator: torch.Generator) -> li
     centers = torch.tensor(list(SONGS.values()), dtype=torch.float64)
     labels = torch.arange(3).repeat(count)
     onset = torch.sigmoid((torch.arange(1, BINS + 1) - 8) / 2)[:, None]
-    sung = model.simulate(
-        BINS, batch_size=3 * count, cause=centers[labels, None] * onset, generator=generator
+    sung = on_device(
+        model.simulate,
+        BINS,
+        batch_size=3 * count,
+        cause=centers[labels, None] * onset,
+        generator=generator,
     )
-    heard = model.infer(sung.y)
+    heard = on_device(model.infer, sung.y)
     means, covariances = heard.causes[0][:, JUDGED], heard.cause_covariances[0][:, JUDGED]
     right = torch.cdist(means, centers).argmin(1) == labels
     miss = (means - centers[labels])[..., None]

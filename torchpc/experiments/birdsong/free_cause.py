@@ -9,6 +9,7 @@ from torchpc.analysis.report import Report
 from torchpc.data.synthetic.bumps import bump
 from torchpc.experiments.birdsong.oddball import LEAST_LAG
 from torchpc.experiments.claims import Claim
+from torchpc.experiments.placement import on_device
 from torchpc.models.birdsong import Birdsong
 
 BINS = 64
@@ -25,7 +26,7 @@ def _bird(coupling: tuple[float, float] | None = None) -> Birdsong:
 
 def _response(bird: Birdsong, y: Tensor) -> Tensor:
     """The weighted errors of loudness, pitch and the cause, (3, time)."""
-    return torch.cat(bird.infer(y).weighted_output_errors, -1)[0].T
+    return torch.cat(on_device(bird.infer, y).weighted_output_errors, -1)[0].T
 
 
 def free_cause_mismatch(report: Report) -> list[Claim]:
@@ -36,7 +37,7 @@ def free_cause_mismatch(report: Report) -> list[Claim]:
     latencies = []
     for coupling, axis in zip(COUPLINGS, axes.flat, strict=True):
         learned = _bird(coupling)
-        y = learned.simulate(BINS, cause=bump(BINS, 20, 4), noise=0.0).y
+        y = on_device(learned.simulate, BINS, cause=bump(BINS, 20, 4), noise=0.0).y
         waves = difference_wave(_response(naive, y), _response(learned, y), times)
         peaks = find_peak(waves, times)
         larger = int(peaks.amplitude[:2].abs().argmax())

@@ -10,6 +10,7 @@ from torchpc.analysis.report import Report
 from torchpc.data.synthetic.bumps import bump
 from torchpc.experiments.birdsong.drawing import draw_sonogram
 from torchpc.experiments.claims import Claim
+from torchpc.experiments.placement import on_device
 from torchpc.filtering import learn_by_passes
 from torchpc.models.birdsong import Birdsong
 
@@ -30,13 +31,13 @@ def roving_oddball(report: Report) -> list[Claim]:
     errors, learned, responses = [], [], []
     for glide in GLIDES:
         singer.get_buffer("levels.0.g.glide.initial").fill_(glide)
-        y = singer.simulate(BINS, cause=cause, noise=0.0).y
-        heard = bird.infer(y, cause_prior=cause)
+        y = on_device(singer.simulate, BINS, cause=cause, noise=0.0).y
+        heard = on_device(bird.infer, y, cause_prior=cause)
         errors.append(heard.output_errors[0].square().sum())
         sensory, top = heard.weighted_output_errors
         responses.append(torch.stack([sensory[0, :, 1], top[0, :, 0]]))
-        estimate = learn_by_passes(
-            bird, y, PRIOR_VARIANCES, cause_prior=cause, passes=1, mean_field=True
+        estimate = on_device(
+            learn_by_passes, bird, y, PRIOR_VARIANCES, cause_prior=cause, passes=1, mean_field=True
         )
         learned.append([float(mean) for mean in estimate.means.values()])
     error, (glides, log_precisions) = torch.stack(errors), torch.tensor(learned).T

@@ -9,6 +9,7 @@ from torchpc.analysis.report import Report
 from torchpc.analysis.sonograms import RATE, sound
 from torchpc.experiments.birdsong.drawing import draw_sonogram
 from torchpc.experiments.claims import Claim
+from torchpc.experiments.placement import on_device
 from torchpc.filtering import Posterior, Simulation
 from torchpc.models.birdsong import Birdsong
 
@@ -21,8 +22,8 @@ LISTENERS = {"song": "Intact", "no_top_level": "No top level", "first_order": "F
 def recognition(report: Report, count: int, generator: torch.Generator) -> list[Claim]:
     """Play `count` renditions to three listeners who do not know how the song starts."""
     singer = Birdsong()
-    sung = singer.simulate(BINS, batch_size=count, states=SINGER, generator=generator)
-    heard = {variant: Birdsong(variant=variant).infer(sung.y) for variant in LISTENERS}
+    sung = on_device(singer.simulate, BINS, batch_size=count, states=SINGER, generator=generator)
+    heard = {variant: on_device(Birdsong(variant=variant).infer, sung.y) for variant in LISTENERS}
     times = 1000 * singer.bin_duration * torch.arange(BINS)
     _draw(report, sung, heard, times, singer.bin_duration)
 

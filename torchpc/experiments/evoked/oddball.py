@@ -10,6 +10,7 @@ from torchpc.analysis.time_frequency import TimeFrequency, morlet_power
 from torchpc.data.synthetic.stimuli import oddball_pair
 from torchpc.experiments.claims import Claim
 from torchpc.experiments.evoked.figures import AMPLITUDE, LATENCY, plot_waveforms
+from torchpc.experiments.placement import on_device
 from torchpc.models.evoked import PCEvoked
 
 GAP = 300
@@ -21,7 +22,7 @@ ATTENTION = 0.1  # The precision that attention adds; the paper gives no value.
 def standard_and_deviant(report: Report) -> list[Claim]:
     """Simulations 1 and 2: precision turns a predictive pattern into a contra-predictive one."""
     plain, raised = _standards(precision=torch.tensor([0, HIGH_PRECISION]))
-    deviant = PCEvoked()(oddball_pair(gap=GAP))[1, GAP:]
+    deviant = on_device(PCEvoked(), oddball_pair(gap=GAP))[1, GAP:]
     size, latency = _negativity(torch.stack([plain, raised, deviant]))
 
     figure, axes = new_figure(1, 2, sharey=True)
@@ -155,7 +156,7 @@ def shared_ceiling(report: Report) -> list[Claim]:
 
 
 def _standards(*, precision: float | Tensor = 0.0, scale: float | Tensor = 1.0) -> Tensor:
-    return PCEvoked(precision=precision, scale=scale)(oddball_pair(gap=GAP)[:1])[:, GAP:]
+    return on_device(PCEvoked(precision=precision, scale=scale), oddball_pair(gap=GAP)[:1])[:, GAP:]
 
 
 def _negativity(waveforms: Tensor) -> Peak:

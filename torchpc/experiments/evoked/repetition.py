@@ -11,6 +11,7 @@ from torchpc.analysis.report import Report
 from torchpc.data.synthetic.stimuli import Pulse, steady_state_train
 from torchpc.experiments.claims import Claim
 from torchpc.experiments.evoked.figures import plot_waveforms
+from torchpc.experiments.placement import on_device
 from torchpc.models.evoked import PCEvoked
 
 PERIOD = 1000 / 15
@@ -28,7 +29,7 @@ def pulse_amplitudes(waveforms: Tensor, count: int) -> Tensor:
 def steady_state(report: Report) -> list[Claim]:
     """Simulation 4: repetition ends in a steady oscillation, lower if predictions last."""
     train = steady_state_train(45)
-    results = [PCEvoked(**options).infer(train) for options in ({}, SUSTAINED)]
+    results = [on_device(PCEvoked(**options).infer, train) for options in ({}, SUSTAINED)]
     amplitudes = pulse_amplitudes(torch.cat([result.waveform for result in results]), 45)
     left = amplitudes[:, -1] / amplitudes[:, 0]
     unsettled = (amplitudes / amplitudes[:, -1:] - 1).abs() > 0.05
@@ -75,7 +76,7 @@ def quenching(report: Report) -> list[Claim]:
     for label, units in readings.items():
         # Strong predictions make the error units far faster than a step of 1 ms.
         model = PCEvoked(**SUSTAINED, unsaturated=units, step_size=0.025)
-        amplitudes = pulse_amplitudes(model(trains), 40)
+        amplitudes = pulse_amplitudes(on_device(model, trains), 40)
         left.append(amplitudes[:, -1] / amplitudes[:, 0])
         axis.semilogx(heights, left[-1], ".-", label=label)
     axis.set(xlabel="Height of the stimulus", ylabel="Last response / first", ylim=(0, 1))

@@ -12,6 +12,7 @@ from torchpc.data.synthetic.stimuli import rsvp_stream
 from torchpc.experiments.claims import Claim
 from torchpc.experiments.evoked.figures import plot_waveforms
 from torchpc.experiments.evoked.repetition import PERIOD, RELAY_DELAY, pulse_amplitudes
+from torchpc.experiments.placement import on_device
 from torchpc.models.evoked import HierarchicalPCEvoked
 
 ITEMS, POSITION = 15, 7
@@ -27,7 +28,9 @@ THRESHOLD = (
 
 def repeated_target(report: Report) -> list[Claim]:
     """Simulation 6, early circuit: a prediction of the target outlasts a stream."""
-    result = HierarchicalPCEvoked().infer(rsvp_stream(ITEMS, target_position=POSITION, streams=2))
+    result = on_device(
+        HierarchicalPCEvoked().infer, rsvp_stream(ITEMS, target_position=POSITION, streams=2)
+    )
     amplitudes = pulse_amplitudes(result.early[0], 2 * ITEMS)
     first, second = amplitudes[POSITION], amplitudes[ITEMS + POSITION]
 
@@ -54,7 +57,7 @@ def task_set(report: Report) -> list[Claim]:
     figure, axes = new_figure(1, 2, sharey=True)
     shares = []
     for axis, form in zip(axes, FORMS, strict=True):
-        result = HierarchicalPCEvoked(task_set_form=form).infer(stream, record=True)
+        result = on_device(HierarchicalPCEvoked(task_set_form=form).infer, stream, record=True)
         assert result.trace is not None
         relay = result.trace["late_relay"][0]
         shares.append(relay[:, 1:].max() / relay[:, 0].max())
@@ -88,10 +91,13 @@ def task_set(report: Report) -> list[Claim]:
 def late_response(report: Report) -> list[Claim]:
     """Simulations 6 and 7: a larger P3 by precision, and by the blaster."""
     stream = rsvp_stream(ITEMS, target_position=POSITION, duration=DURATION)
-    result = HierarchicalPCEvoked(
+    model = HierarchicalPCEvoked(
         late_precision=torch.tensor([0, 0.54, 0]), blaster_weight=torch.tensor([0, 0, 0.02])
-    ).infer(stream)
-    earlier = HierarchicalPCEvoked(blaster_weight=0.02, blaster_delay=EARLIER_BLASTER).infer(stream)
+    )
+    result = on_device(model.infer, stream)
+    earlier = on_device(
+        HierarchicalPCEvoked(blaster_weight=0.02, blaster_delay=EARLIER_BLASTER).infer, stream
+    )
     waves, times = torch.cat([result.late, earlier.late]), result.times - TARGET_ONSET
     amplitude, latency = find_peak(waves, times, polarity="positive")
     growth, shift = amplitude / amplitude[0], latency - latency[0]

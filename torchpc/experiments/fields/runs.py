@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchpc.data.synthetic.objects import ObjectTask
+from torchpc.experiments.placement import on_device
 from torchpc.models.field_hierarchy import FieldHierarchy, FieldHierarchyResult
 from torchpc.nn.neural_field import NeuralField, NeuralFieldResult
 
@@ -92,9 +93,14 @@ def run_seed(seed: int) -> Run:
         train(slowed, 3, generator)
 
     trials = TASK.trials(240, corruption=0.25, noise=STIMULUS_NOISE, generator=generator)
-    decisions = [model.infer(s, steps=200, generator=generator) for s in trials.stimuli.split(48)]
-    printed = FieldHierarchy.preset(printed=True).adapt(
-        *TASK.trials(1)[:2], generator=generator, record=True
+    decisions = [
+        on_device(model.infer, s, steps=200, generator=generator) for s in trials.stimuli.split(48)
+    ]
+    printed = on_device(
+        FieldHierarchy.preset(printed=True).adapt,
+        *TASK.trials(1)[:2],
+        generator=generator,
+        record=True,
     )
     assert printed.trace is not None
     return Run(
@@ -119,7 +125,9 @@ def train(
     showings = []
     for stimulus, label in zip(stimuli.split(1), labels.split(1), strict=True):
         record = label.item() == 0
-        result = model.adapt(stimulus, label, generator=generator, feedback=feedback, record=record)
+        result = on_device(
+            model.adapt, stimulus, label, generator=generator, feedback=feedback, record=record
+        )
         if result.trace is not None:
             showings.append(result.trace["L3"][0, :, :, SITES[0]].amax(1))
     return torch.stack(showings)
@@ -127,7 +135,9 @@ def train(
 
 def _single_field(stimuli: list[Tensor], generator: Generator) -> NeuralFieldResult:
     repeated = torch.stack(stimuli)[:, None].expand(-1, TRIALS, -1, -1)
-    return NeuralField(TASK.shape, noise=0.11, steps=400).infer(repeated, generator=generator)
+    return on_device(
+        NeuralField(TASK.shape, noise=0.11, steps=400).infer, repeated, generator=generator
+    )
 
 
 def _stimuli(conditions: tuple[str, ...]) -> Tensor:
@@ -144,7 +154,7 @@ def _examine(
     intact, cut = (_probe(model, conditions, generator, feedback) for feedback in (True, False))
     medium = intact.phases[0].activity["F3"][:TRIALS].flatten(1)
     votes = torch.sigmoid(medium @ model.weight("F3", "L3").T + model.bias).mean(0)
-    trace = model.infer(_stimuli(shown), generator=generator, record=True).trace
+    trace = on_device(model.infer, _stimuli(shown), generator=generator, record=True).trace
     assert trace is not None
     traces = {
         condition: {name: activity[row].amax(1) for name, activity in trace.items()}
@@ -161,7 +171,14 @@ def _probe(
     # Each phase is read one step before the reset that ends it.
     for steps in (199, 1, 99, 1, 100):
         results.append(
-            model.infer(stimuli, steps=steps, state=state, generator=generator, feedback=feedback)
+            on_device(
+                model.infer,
+                stimuli,
+                steps=steps,
+                state=state,
+                generator=generator,
+                feedback=feedback,
+            )
         )
         state = results[-1].state
     return Probe(results[::2], conditions)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpc.data.synthetic.displays import PAPER_DISPLAYS, display, glyphs
+from torchpc.experiments.placement import on_device
 from torchpc.models.saim import SAIM, SAIMResult
 from torchpc.models.saim.constants import DURATION
 from torchpc.models.saim.model import Variant
@@ -51,7 +52,7 @@ def run_variant(variant: Variant, studies: int, generator: torch.Generator) -> R
         threshold=model.constants["threshold"]().item(),
         trials=noisy_trials(variant, studies, generator),
         places=every_place(variant),
-        course=model.infer(_paper_images(), stop=False, record=True),
+        course=on_device(model.infer, _paper_images(), stop=False, record=True),
         search=visual_search(variant, generator),
     )
 
@@ -66,7 +67,7 @@ def every_place(variant: Variant) -> Places:
     """Show each object without noise at all 121 places where it fits."""
     centers = torch.cartesian_prod(torch.arange(3, 14), torch.arange(3, 14))
     images = [display([(name, y, x)]) for name in OBJECTS for y, x in centers.tolist()]
-    result = _model(variant).infer(torch.stack(images))
+    result = on_device(_model(variant).infer, torch.stack(images))
     shown = torch.arange(len(OBJECTS)).repeat_interleave(len(centers))
     located = (result.location == centers.repeat(len(OBJECTS), 1)).all(1)
     return Places(result.choice == shown, located)
@@ -97,5 +98,5 @@ def _paper_images() -> Tensor:
 
 
 def _trials(model: SAIM, images: Tensor, generator: torch.Generator) -> Trials:
-    result = model.infer(images.flatten(0, 1), noise=1.0, generator=generator)
+    result = on_device(model.infer, images.flatten(0, 1), noise=1.0, generator=generator)
     return Trials(result.choice.view(len(images), -1), result.reaction_time.view(len(images), -1))
