@@ -112,7 +112,7 @@ def test_training_in_float64_leaves_mps(on_each_device):
 @pytest.mark.filterwarnings("ignore")
 def test_songs_train_under_a_users_own_trainer_on_mps():
     task = SongTask(mean=[0.0], spread=[1.0], class_names="ab", width=2)
-    batches = Batches(torch.rand(2, 4, 1, dtype=torch.float64), torch.arange(2), batch_size=2)
+    batches = Batches(torch.rand(2, 4, 1), torch.arange(2), batch_size=2)
     quiet = dict(logger=False, enable_checkpointing=False, enable_progress_bar=False, max_epochs=1)
     Trainer(accelerator="cpu", **quiet).fit(twin := copy.deepcopy(task), batches, batches)
     with StandIn("mps"):

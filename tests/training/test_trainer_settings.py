@@ -129,6 +129,27 @@ def test_half_precision_weights_are_refused(kind):
         fit(small(kind), DataLoader(Stream()), precision="bf16-true", max_steps=1)
 
 
+@pytest.mark.filterwarnings("ignore:You requested to overfit")
+def test_overfit_batches_are_the_same_in_every_epoch():
+    class Noting(Classifier):
+        def losses(self, batch):
+            seen.append(batch[0])
+            return super().losses(batch)
+
+    seen, batches = [], Batches(torch.rand(20, 2), torch.arange(20) % 2, batch_size=4, shuffle=True)
+    fit(Noting(input_shape=(2,), class_names="ab"), batches, overfit_batches=1, max_epochs=2)
+    assert torch.equal(*seen)
+
+
+def test_the_test_runs_in_the_precision_of_training(monkeypatch):
+    seen = []
+    monkeypatch.setattr(
+        Noisy, "test_step", lambda *_: seen.append(torch.is_autocast_enabled("cpu"))
+    )
+    train("run", "trainer.max_epochs=1", "trainer.precision=bf16-mixed")
+    assert seen == [True, True]
+
+
 def test_max_steps_outlasts_the_default_epochs_but_not_given_ones():
     assert "validation_accuracy" in train("long", "trainer.max_steps=27")
     train("capped", "trainer.max_steps=27", "trainer.max_epochs=1")

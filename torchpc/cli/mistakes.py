@@ -2,6 +2,7 @@
 
 import re
 import sys
+import traceback
 
 from hydra.errors import HydraException, InstantiationException, MissingConfigException
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
@@ -55,6 +56,10 @@ def _message(error: BaseException) -> str | None:
     lightning = sys.modules.get("lightning.fabric.utilities.exceptions")
     if lightning and isinstance(error, lightning.MisconfigurationException):
         return text
+    if type(error) is ValueError and error.__traceback__:  # Lightning's later checks of settings.
+        *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+        if frame.f_globals.get("__name__", "").startswith("lightning.pytorch.loops."):
+            return text
     return None
 
 

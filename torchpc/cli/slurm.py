@@ -17,7 +17,7 @@ from lightning import LightningModule, Trainer
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 
 from torchpc.data.files.writing import write_json
-from torchpc.training.callbacks import SaveProgress
+from torchpc.training.callbacks import SaveProgress, is_stopping
 
 _NOTE = "slurm.json"
 
@@ -100,7 +100,7 @@ class SaveAndRequeue(SaveProgress):
 
     def _all_agree(self, trainer: Trainer) -> bool:
         """Whether to requeue now. The signal reaches the processes at different steps."""
-        if trainer.should_stop or trainer.global_step == trainer.max_steps:
+        if is_stopping(trainer):
             return False
         if trainer.world_size == 1:
             return self.signaled

@@ -82,7 +82,9 @@ def _conclude(
     report.parts += details.parts
     for name, value in scalars.items():
         print(f"{name}: {value:.4g}" if isinstance(value, float) else f"{name}: {value}")
-    if type(task).predict_file is not Task.predict_file:
+    if not epochs:
+        warnings.warn("the trainer settings allowed no step, so nothing was learned", stacklevel=1)
+    elif type(task).predict_file is not Task.predict_file:
         trust = trust_setting(filter(None, [task.class_name(), *targets(task.settings())]))
         checkpoint = shlex.quote(f"checkpoint={out / 'model.ckpt'}")
         print(f"To apply it: torchpc predict {checkpoint} input=PATH {trust}".rstrip())

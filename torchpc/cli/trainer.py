@@ -49,6 +49,8 @@ def trainer_options(config: DictConfig) -> dict[str, Any]:
             options[limit] = -1
         elif options[limit] != -1:
             require_count(f"trainer.{limit}", options[limit])
+    if isinstance(options.get("max_time"), int | float):
+        raise InputError("trainer.max_time takes DD:HH:MM:SS, such as 00:01:30:00")
     for name in ("callbacks", "plugins"):
         given = options.get(name) or []
         options[name] = given if isinstance(given, list) else [given]
@@ -125,10 +127,12 @@ def run_test(trainer: lightning.Trainer, task: Task, data: Any) -> dict[str, flo
         return {}
     if type(task).test_step is lightning.LightningModule.test_step:
         return {}
+    kind = trainer.strategy.root_device.type
     with tempfile.TemporaryDirectory() as empty:  # Slurm's checkpoints would be loaded from it.
         tester = lightning.Trainer(
-            accelerator=trainer.accelerator or "auto",
-            devices=trainer.device_ids[:1] if trainer.strategy.root_device.type == "cuda" else 1,
+            # By name, or Lightning would autocast for CUDA.
+            accelerator=kind if kind in ("cpu", "mps") else trainer.accelerator or "auto",
+            devices=trainer.device_ids[:1] if kind == "cuda" else 1,
             precision=trainer.precision,
             limit_test_batches=trainer.limit_test_batches,
             inference_mode=trainer.test_loop.inference_mode,

@@ -118,13 +118,13 @@ class SaveProgress(Checkpoint):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Save, unless that is done."""
-        last = _is_stopping(trainer) or trainer.current_epoch + 1 == trainer.max_epochs
+        last = is_stopping(trainer) or trainer.current_epoch + 1 == trainer.max_epochs
         if (self.every_epoch or last) and not self._stopped_within_epoch:
             self.save(trainer)
 
     def _save_if_stopping(self, trainer: Trainer) -> None:
         self._stopped_within_epoch = (
-            _is_stopping(trainer)
+            is_stopping(trainer)
             and not trainer.is_last_batch
             and self.can_resume_within_epoch(trainer)
         )
@@ -164,8 +164,16 @@ class SaveProgress(Checkpoint):
             _set_random_state(states[trainer.global_rank % len(states)], pl_module.device)
 
 
-def _is_stopping(trainer: Trainer) -> bool:
-    return trainer.should_stop or 0 <= trainer.max_steps <= trainer.global_step
+def is_stopping(trainer: Trainer) -> bool:
+    """Whether the run ends with the batch just trained."""
+    epochs, steps = trainer.current_epoch + trainer.is_last_batch, trainer.global_step
+    if (
+        trainer.should_stop
+        and epochs >= (trainer.min_epochs or 0)
+        and steps >= (trainer.min_steps or 0)
+    ):
+        return True
+    return epochs == trainer.max_epochs or 0 <= trainer.max_steps <= steps
 
 
 def _random_state(device: torch.device) -> list[Tensor]:

@@ -11,6 +11,8 @@ from lightning.pytorch.core.saving import load_hparams_from_tags_csv, load_hpara
 
 from torchpc.analysis.report import Report
 from torchpc.errors import InputError
+from torchpc.training.batches import Batches
+from torchpc.training.callbacks import is_stopping
 from torchpc.training.checkpoint_files import FORMAT_VERSION, plain_data, read_checkpoint
 from torchpc.training.settings import instantiate, targets
 from torchpc.training.trust import Trust, locate, require_trust, trusted_modules
@@ -68,11 +70,15 @@ class Task(LightningModule):
                 f"use {self.trainer.precision.replace('true', 'mixed')}"
             )
 
+    def on_train_epoch_start(self) -> None:
+        """Under `overfit_batches`, keep one order. Lightning can see to that for a `DataLoader`."""
+        if self.trainer.overfit_batches and isinstance(self.trainer.train_dataloader, Batches):
+            self.trainer.train_dataloader.set_epoch(0)
+
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         """Have the final weights validated, wherever the run ends."""
         trainer = self.trainer
-        last_epoch = trainer.is_last_batch and trainer.current_epoch + 1 == trainer.max_epochs
-        if trainer.should_stop or last_epoch or 0 <= trainer.max_steps <= trainer.global_step:
+        if is_stopping(trainer):
             trainer.should_stop = True  # Lightning then validates, if it is an epoch to do so.
             if trainer.check_val_every_n_epoch:
                 trainer.check_val_every_n_epoch = 1

@@ -112,12 +112,6 @@ class SongTask(Task):
         energies = self._free_energy(songs.repeat_interleave(count, 0), labels)
         return (-energies.view(-1, count)).log_softmax(1)
 
-    def transfer_batch_to_device(
-        self, batch: Any, device: torch.device, dataloader_idx: int
-    ) -> Any:
-        """Move the songs to where the filter runs."""
-        return super().transfer_batch_to_device(batch, _for_filter(device), dataloader_idx)
-
     def training_step(self, batch: Sequence[Tensor], batch_idx: int) -> Tensor:
         """Return the mean free energy per bin, under the true classes."""
         songs, labels = batch
@@ -140,7 +134,7 @@ class SongTask(Task):
     def predict_file(self, path: Path) -> dict[str, list[Any]]:
         """Label the song in a file, or each song in a folder."""
         columns: dict[str, list[Any]] = {"input": [], "label": [], "confidence": []}
-        root = existing(path)
+        root, device = existing(path), float64_device(self.device, "the generalized filter")
         for file in song_files(root):
             song = stack_songs(
                 [file],
@@ -148,7 +142,7 @@ class SongTask(Task):
                 len(self.hparams["mean"]),
             )
             try:
-                confidence, label = self(song.to(_for_filter(self.device)))[0].exp().max(0)
+                confidence, label = self(song.to(device))[0].exp().max(0)
             except InputError as error:
                 raise InputError(f"{file}: {error}") from error
             name = file.relative_to(root).as_posix() if root.is_dir() else file.name
@@ -190,17 +184,13 @@ class SongTask(Task):
     def _log(self, name: str, value: Tensor, count: int) -> None:
         self.log(
             name,
-            value.float(),  # Lightning may take it to a device without float64.
+            value.float(),  # Lightning takes it to the device, which may lack float64.
             on_step=False,
             on_epoch=True,
             prog_bar=True,
             sync_dist=True,
             batch_size=count,
         )
-
-
-def _for_filter(device: torch.device) -> torch.device:
-    return float64_device(device, "the generalized filter")
 
 
 def _heard(songs: Tensor) -> Tensor:
