@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 from torchpc.behavior import read_trials
@@ -95,3 +96,58 @@ def test_an_unusual_median_needs_a_unit(read):
 def test_mistakes_are_named(read, rows, options, message):
     with pytest.raises(InputError, match=message):
         read(HEADER, *rows, **options)
+
+
+def test_a_sign_that_marks_errors_is_dropped(read):
+    with pytest.warns(UserWarning, match="minus of 2 times in 'rt' only marks the outcome"):
+        trials = read(HEADER, "500,1,1", "-600,0,1", "-700,0,1", "800,1,1")
+    assert trials.reaction_time.tolist() == [0.5, 0.6, 0.7, 0.8]
+    with pytest.warns(UserWarning, match="2 negative times in 'rt' are missed trials"):
+        assert len(read(HEADER, "0.5,0,1", "-0.6,0,1", "-0.7,0,1", "0.8,1,1")) == 2
+    assert read(HEADER, "0.5,1,1", "-1,0,1", "-1,0,1").left_out == {"no response": 2}
+
+
+@pytest.mark.parametrize(
+    ("last", "message"),
+    [(["300,1,1"], "line 52: the slowest .* 300 s"), (["2.5,0,1"] * 6, "6 trials end at 2.5 s")],
+)
+def test_pauses_and_deadlines_are_pointed_out(read, last, message):
+    rows = [f"{0.4 + n / 100},1,1" for n in range(50)]
+    assert not read(HEADER, *rows).account.warnings
+    with pytest.warns(UserWarning, match=f"{message}.*max_rt"):
+        read(HEADER, *rows, *last)
+
+
+@pytest.mark.filterwarnings("ignore:.*kept apart")
+@pytest.mark.parametrize(
+    ("cells", "names"),
+    [
+        (["3.1", "3.10"], ["3.1", "3.10"]),
+        (["07", "007"], ["07", "007"]),
+        (["20310405093001", "20310405093002"], ["20310405093001", "20310405093002"]),
+        (["07", "8.0", "8"], ["7", "8"]),
+    ],
+)
+def test_participants_whose_names_differ_stay_apart(read, cells, names):
+    trials = read(HEADER + ",who", *(f"0.5,1,1,{cell}" for cell in cells), participant="who")
+    assert list(trials.by_participant()) == names
+
+
+def test_lists_of_one_and_punctuation_keys(read):
+    rows = ["[0.5],['x'],x", "[0.6],.,.", "[0.7],x,.", "[],[],x", "[0.8],-,x"]
+    trials = read("rt,key,side", *rows, choice="key", target="side", condition=None)
+    assert trials.reaction_time.tolist() == [0.5, 0.6, 0.7]
+    assert trials.correct.tolist() == [True, True, False]
+    rows = trials.account.tallies["rows"]
+    assert (rows.found, rows.used, rows.unexplained) == (6, 3, 0)
+    assert rows.examples["empty key"] == ["line 6"]
+
+
+def test_a_file_per_participant_or_a_dataframe(tmp_path):
+    frame = pd.DataFrame({"rt": [0.5, 0.6, 0.7], "correct": [True, False, True], "condition": 1})
+    frame[:2].to_csv(tmp_path / "ann.csv")
+    frame[2:].to_parquet(tmp_path / "bo.parquet")
+    for trials in (read_trials(frame), joined := read_trials(tmp_path, participant="file")):
+        assert trials.reaction_time.tolist() == [0.5, 0.6, 0.7]
+        assert trials.correct.tolist() == [True, False, True]
+    assert joined.participant.tolist() == ["ann", "ann", "bo"]

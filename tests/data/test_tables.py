@@ -107,6 +107,11 @@ LAYOUTS = {
     ),
     "path above the header": ("C:\\runs\\a b.edat2\nx\ty\n0.5\t-1.25\n2\t3\n".encode("utf-16"), XY),
     "name and value above": ("Rate:,1000\nx,y\n0.5,-1.25\n2,3\n", XY),
+    "names with #": ("a,x\nu,1\n#2 pen,2\n# 3, 4, or 5\n", {"a": ["u", "#2 pen"], "x": [1, 2]}),
+    "no header, # first": ("#2 pen,1\nu,2\nv,3\n", {"1": ["#2 pen", "u", "v"], "2": [1, 2, 3]}),
+    "joined early": ("x,y\n0.5,\nx,y\n2,3\n4,5\n", {"x": [0.5, 2, 4], "y": [NAN, 3, 5]}),
+    "texts with #": ("a,b\n#fa0,u\nv,w\n", {"a": ["#fa0", "v"], "b": ["u", "w"]}),
+    "blanks before quotes": ('a, x\n"u", "1,234.5"\nv, 2\n', {"a": ["u", "v"], "x": [1234.5, 2]}),
     "underscores": ("a,x\n1_1,1\n1_2,2\n", {"a": ["1_1", "1_2"], "x": [1, 2]}),
 }
 
@@ -130,6 +135,36 @@ def test_layout(read, content, expected):
 def test_what_is_left_out_or_guessed_gets_a_warning(read, content, message):
     with pytest.warns(UserWarning, match=message):
         assert contents(read(content)) == XY
+
+
+@pytest.mark.parametrize(
+    ("encoding", "words"),
+    [
+        ("gbk", ["被试", "男", "女"]),
+        ("big5", ["受試者", "容易", "困難"]),
+        ("cp932", ["被験者", "やさしい", "テスト"]),
+        ("cp949", ["참가자", "쉬움", "어려움"]),
+        ("cp1251", ["условие", "легко", "трудно"]),
+        ("cp1252", ["durée (µs)", "à gauche", "ação"]),
+    ],
+)
+def test_legacy_encodings_are_told_apart(read, encoding, words):
+    with pytest.warns(UserWarning, match="not UTF-8"):
+        table = read("".join(f"{w},{n or 'x'}\n" for n, w in enumerate(words)).encode(encoding))
+    assert table.text(words[0]) == words[1:]
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "expected"),
+    [
+        ("red,plum\nred,chili\n" * 2, "line 1 is data and no header", ["red"] * 4),
+        ("a,x\nu,1\n# v,2\nw,3\n", r"1 row \(commented out with #\): line 3", ["u", "w"]),
+    ],
+)
+def test_a_row_that_may_or_may_not_be_data_gets_a_warning(read, content, message, expected):
+    with pytest.warns(UserWarning, match=message):
+        table = read(content)
+    assert table.text(table.columns[0]) == expected
 
 
 @pytest.mark.parametrize(
@@ -301,5 +336,6 @@ def test_any_bytes_give_a_table_or_a_message(tmp_path_factory, content):
     try:
         table = read_table(path)
         assert {len(values) for values in contents(table).values()} == {len(table)}
+        assert not any(tally.unexplained for tally in table.account.tallies.values())
     except InputError as error:
         assert "bytes.csv" in str(error)

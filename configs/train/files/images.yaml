@@ -1,5 +1,5 @@
 # @package data
-# Your own images: folders by class, a folder of IDX or .npy files, or an .npz file.
+# Your own images: folders by class, images with a table of labels, a table of pixels, or arrays.
 _target_: torchpc.training.ImageDataModule
 path: ???
 batch_size: 128
@@ -10,4 +10,12 @@ standardize: true
 validation_fraction: 0.1 # held out only if the data has no such split
 test_fraction: 0.1
 stream: null # decode files for each batch; null does so when memory is short
+label: null # a table's column of classes; null takes the one called label or class
+class_folders: null # outer or inner, if there are two levels of folders
+table: # null detects each
+  encoding: null
+  delimiter: null
+  decimal: null
+  sheet: null
+  header: null
 seed: ${seed}

@@ -15,7 +15,7 @@ import pyarrow.compute as arrow
 from torchpc.data.files import cells as cell_text
 
 _FIRST = 200
-_PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,4})?$"
+_PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,9})?$"
 _SWAP_MARKS = bytes.maketrans(b".,", b",.")
 _EITHER_MARK = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
 
@@ -206,8 +206,10 @@ class Column:
 def _cast(cells: pa.ChunkedArray) -> np.ndarray | None:
     """The values, if Arrow can read all the cells."""
     try:
-        for part in (cells[:_FIRST], cells):  # Failing on a whole column is slow.
-            absent = arrow.or_(arrow.equal(part, ""), arrow.equal(part, "NA"))
+        # Failing on a whole column is slow.
+        for part in [cells[:_FIRST], cells] if len(cells) > _FIRST else [cells]:
+            empty, unavailable = (arrow.equal(part, pa.scalar(c, part.type)) for c in ("", "NA"))
+            absent = arrow.or_(empty, unavailable)
             present = arrow.if_else(absent, None, part) if arrow.any(absent).as_py() else part
             values = present.cast(pa.float64())
     except pa.ArrowInvalid:

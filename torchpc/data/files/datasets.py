@@ -11,9 +11,12 @@ from torch.utils.data import Dataset, IterableDataset
 from tqdm import tqdm
 
 from torchpc._checks import require_finite, require_memory
-from torchpc.data.files.image_arrays import array_pixels, channels_first, role_of
+from torchpc.data.files.account import Account
+from torchpc.data.files.image_arrays import array_pixels, channels_first
 from torchpc.data.files.image_files import picture_pixels, picture_shape, stack
-from torchpc.data.files.labeled import LabeledImages, choose_shape, number_labels
+from torchpc.data.files.labeled import LabeledImages, choose_shape
+from torchpc.data.files.labels import number_labels
+from torchpc.data.files.names import role_of
 from torchpc.data.files.pixels import Images, conform
 from torchpc.errors import InputError
 
@@ -35,15 +38,38 @@ def wrap_datasets(
         found = _item_pixels(first, channels_last, f"item 0 of {name}").shape[1:]
     shape = choose_shape(found, size, channels)
     labels = {split: _labels(dataset, name) for split, dataset in items.items()}
-    numbers, class_names = number_labels(labels, name, stated_class_names(datasets["train"]))
+    account, names = Account(f"the dataset {name}"), stated_class_names(datasets["train"])
+    lists = {split: stated_class_names(dataset) for split, dataset in datasets.items()}
+    apart = [split for split in labels if names and lists[split] not in (None, names)]
+    alike = {split: own for split, own in labels.items() if split not in apart}
+    numbers, class_names = number_labels(alike, name, names)
+    for split in apart:
+        numbers[split] = _by_name(labels[split], lists[split], class_names, split, account)
+    account.count(
+        "items", found=sum(map(len, items.values())), used=sum(map(len, numbers.values()))
+    )
     splits: dict[str, tuple[Images, Tensor]] = {
-        split: (_DatasetImages(dataset, shape, channels_last, name), numbers[split])
+        split: (_DatasetImages(dataset, shape, channels_last, name, account), numbers[split])
         for split, dataset in items.items()
     }
     if isinstance(first, Image.Image):
-        return LabeledImages(splits, class_names, shape, resized=True)
+        return LabeledImages(splits, class_names, shape, resized=True, account=account)
     white = None if _as_array(first).dtype == np.uint8 else 1.0
-    return LabeledImages(splits, class_names, shape, white, resized=size is not None)
+    return LabeledImages(splits, class_names, shape, white, size is not None, account)
+
+
+def _by_name(
+    labels: np.ndarray, own: list[str] | None, trained: list[str], split: str, account: Account
+) -> Tensor:
+    """The training class numbers of labels that count along a list of their own."""
+    numbers, names = number_labels({"train": labels}, f"the {split} dataset", own, least=1)
+    for name in (names[number] for number in numbers["train"].unique().tolist()):
+        if name not in trained:
+            raise InputError(f"class {name!r} is in the {split} data but not the training data")
+    choice = f"the {split} dataset lists other classes, which are matched by name"
+    account.guess(choice, "give both the same list to match them by number", warn=True)
+    places = [trained.index(name) if name in trained else -1 for name in names]
+    return torch.tensor(places)[numbers["train"]]
 
 
 def stated_class_names(holder: object) -> list[str] | None:
@@ -75,12 +101,18 @@ class _DatasetImages:
     """Fetches items anew for each batch, so that random transforms keep working."""
 
     def __init__(
-        self, dataset: Any, shape: Sequence[int], channels_last: bool | None, name: str
+        self,
+        dataset: Any,
+        shape: Sequence[int],
+        channels_last: bool | None,
+        name: str,
+        account: Account,
     ) -> None:
         self.dataset = dataset
         self.shape = shape
         self.channels_last = channels_last
         self.name = name
+        self.account = account
 
     def __len__(self) -> int:
         return len(self.dataset)
@@ -92,7 +124,7 @@ class _DatasetImages:
         source = f"item {row} of {self.name}"
         image, _ = image_and_label(self.dataset[row], source)
         if isinstance(image, Image.Image):
-            return picture_pixels(image, self.shape, source)
+            return picture_pixels(image, self.shape, source, self.account)
         return conform(_item_pixels(image, self.channels_last, source), self.shape, source)[0]
 
 

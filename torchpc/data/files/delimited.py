@@ -78,7 +78,9 @@ def split_with_arrow(path: str, text: str, delimiter: str) -> Sheet | None:
         block = arrow_csv.read_csv(
             pa.BufferReader(text.encode()),
             # Rows have numbers only without threads.
-            arrow_csv.ReadOptions(use_threads=False, column_names=names, block_size=2**24),
+            arrow_csv.ReadOptions(
+                use_threads=False, column_names=names, block_size=min(2**24, 4 * len(text))
+            ),
             arrow_csv.ParseOptions(
                 delimiter=delimiter,
                 newlines_in_values=quoted,
@@ -102,7 +104,8 @@ def _squeezed(text: str) -> str:
     text = text.replace("\t", " ")
     while "  " in text:
         text = text.replace("  ", " ")
-    return text.replace("\n ", "\n").replace(" \n", "\n").removeprefix(" ").removesuffix(" ")
+    text = text.removesuffix(" ") + "\n" * text.endswith(" ")
+    return text.replace("\n ", "\n").replace(" \n", "\n").removeprefix(" ")
 
 
 def _first_lines(text: str) -> list[str]:

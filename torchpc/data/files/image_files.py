@@ -2,7 +2,6 @@
 
 import math
 import statistics
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -16,7 +15,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchpc._checks import require_finite, require_memory
-from torchpc.data.files.paths import unreadable, walk
+from torchpc.data.files.account import Account, listed
+from torchpc.data.files.paths import unreadable
 from torchpc.data.files.pixels import conform, to_unit
 from torchpc.errors import InputError
 
@@ -26,6 +26,7 @@ _SUFFIXES = {suffix for suffix, name in Image.registered_extensions().items() if
 _OPENERS = sorted(_FORMATS & set(Image.OPEN), key=lambda name: name == "TGA")  # TGA has no mark.
 _UNSUPPORTED = {".heic", ".heif", ".svg", ".dcm", ".cr2", ".nef", ".arw", ".dng", ".psd", ".jxl"}
 _LONGEST_DEFAULT_SIDE = 128
+_NEARLY_WHITE = 250
 
 
 def is_image(path: Path) -> bool:
@@ -33,19 +34,16 @@ def is_image(path: Path) -> bool:
     return path.suffix.lower() in _SUFFIXES
 
 
-def find_images(folder: Path) -> list[Path]:
-    """The image files in and below a folder, in natural order."""
-    files = list(walk(folder))
-    if skipped := [path for path in files if path.suffix.lower() in _UNSUPPORTED]:
-        warnings.warn(
-            f"skipped {len(skipped)} image(s) in a format that cannot be read, such as "
-            f"{skipped[0]}; convert them to PNG or JPEG",
-            stacklevel=2,
-        )
-    return [path for path in files if is_image(path)]
+def leave_out_others(files: Sequence[Path], account: Account) -> None:
+    """Count files that are no readable images, and warn of those in other image formats."""
+    unread = [file.name for file in files if file.suffix.lower() in _UNSUPPORTED]
+    reason = "images in a format that cannot be read; convert them to PNG or JPEG"
+    account.leave_out("files", reason, unread, warn=True)
+    others = [file.name for file in files if file.suffix.lower() not in _UNSUPPORTED]
+    account.leave_out("files", "no image", others)
 
 
-def typical_shape(paths: Sequence[Path]) -> tuple[int, int, int]:
+def typical_shape(paths: Sequence[Path], account: Account) -> tuple[int, int, int]:
     """The (channels, height, width) that suit a set of files, from their headers.
 
     That is color if any file has color, and the size of most files, or else the median size,
@@ -60,6 +58,8 @@ def typical_shape(paths: Sequence[Path]) -> tuple[int, int, int]:
     (height, width), count = sizes.most_common(1)[0]
     if 2 * count <= len(paths):
         height, width = map(statistics.median_low, zip(*sizes.elements(), strict=True))
+    common = [f"{rows} x {columns}" for (rows, columns), _ in sizes.most_common(3)]
+    account.facts["sizes in the files"] = listed(common, len(sizes))
     return _default_shape(color, height, width)
 
 
@@ -74,9 +74,15 @@ class ImageFiles:
     Args:
         paths: The files.
         shape: The (channels, height, width) to which each is brought.
+        account: Where to note what decoding a file calls for.
+        missing: Whether to let NaN pixels through.
     """
 
-    def __init__(self, paths: Sequence[Path], shape: Sequence[int]) -> None:
+    def __init__(
+        self, paths: Sequence[Path], shape: Sequence[int], account: Account, missing: bool = False
+    ) -> None:
+        self.account = account
+        self.missing = missing
         self.paths = paths
         self.shape = tuple(shape)
 
@@ -114,7 +120,11 @@ class ImageFiles:
             width, height = image.size
             what = f"{path} ({width:,} x {height:,} pixels)"
             require_memory(what, 16 * width * height, "scale it down first")
-            return picture_pixels(image, self.shape, str(path))
+            pixels = picture_pixels(image, self.shape, str(path), self.account, self.missing)
+            if image.format != "MPO" and getattr(image, "is_animated", False):  # MPO: a preview.
+                choice = "of files with several frames or pages, only the first is used"
+                self.account.guess(choice, "save each as a file to use all", warn=True)
+            return pixels
 
 
 def stack(images: list[Tensor]) -> Tensor:
@@ -129,26 +139,52 @@ def picture_shape(image: Image.Image) -> tuple[int, int, int]:
     return _default_shape(_has_color(image), *_upright_size(image))
 
 
-def picture_pixels(image: Image.Image, shape: Sequence[int], source: str) -> Tensor:
+def picture_pixels(
+    image: Image.Image, shape: Sequence[int], source: str, account: Account, missing: bool = False
+) -> Tensor:
     """A Pillow image as a tensor of `shape`: upright, and on white where it is transparent."""
     channels, height, width = shape
-    if image.getexif().get(ExifTags.Base.Orientation, 1) != 1:
+    image.load()  # So that damage to the pixels is not taken for damage to the metadata.
+    orientation = _orientation(image)
+    if orientation is None:
+        choice = "images with damaged EXIF metadata are upright"
+        account.guess(choice, "save them again if they are not", warn=True)
+    elif orientation != 1:
         image = ImageOps.exif_transpose(image)
     if image.mode.startswith(("I", "F")):  # Pillow's own conversion would clip these at 255.
         values = torch.from_numpy(np.array(image, dtype=np.float32))
-        require_finite(source, values)
+        require_finite(source, values.masked_fill(values.isnan(), 0) if missing else values)
         white = 1 if image.mode == "F" else 65535
         return conform(values[None, None] / white, shape, source)[0]
     if channels not in (1, 3, 4):
         raise InputError(f"{source} is a picture, but the model takes {channels} channels")
     if image.has_transparency_data and channels != 4:
-        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+        image = _on_ground(image.convert("RGBA"), account)
     if image.mode == "LAB":  # Converts to nothing but RGB.
         image = image.convert("RGB")
     image = image.convert({1: "L", 3: "RGB", 4: "RGBA"}[channels])
     if image.size != (width, height):
         image = image.resize((width, height), Image.Resampling.BILINEAR)
     return torch.from_numpy(np.array(image).reshape(height, width, channels)).permute(2, 0, 1)
+
+
+def _on_ground(image: Image.Image, account: Account) -> Image.Image:
+    """Lay an image over white, or over black if that would leave nothing to see."""
+    flat = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image)
+    faintest, fullest = image.getchannel("A").getextrema()
+    if faintest == fullest or np.asarray(flat).min() < _NEARLY_WHITE:
+        return flat
+    choice = "white drawings on a transparent ground are laid over black, and others over white"
+    account.guess(choice, "save them with a ground to choose it", warn=True)
+    return Image.alpha_composite(Image.new("RGBA", image.size, "black"), image)
+
+
+def _orientation(image: Image.Image) -> object:
+    """The EXIF orientation, or None if the metadata are damaged."""
+    try:
+        return image.getexif().get(ExifTags.Base.Orientation, 1)
+    except Exception:  # Pillow raises many types here.
+        return None
 
 
 @contextmanager
@@ -162,7 +198,7 @@ def _opened(path: Path) -> Iterator[Image.Image]:
         raise
     except UnidentifiedImageError as error:
         cause = "is empty" if path.stat().st_size == 0 else "is damaged or is not an image"
-        remedy = "remove or replace it" if is_image(path) else "give images, .npy, .npz or IDX"
+        remedy = "remove or replace it" if is_image(path) else "give images, arrays or a table"
         raise InputError(f"{path} {cause}; {remedy}") from error
     except Image.DecompressionBombError as error:
         raise InputError(f"{path} is too large; scale it down first. {error}") from error
@@ -179,5 +215,5 @@ def _has_color(image: Image.Image) -> bool:
 
 def _upright_size(image: Image.Image) -> tuple[int, int]:
     # Asking a PNG file without an EXIF header for one would decode it. TIFF sizes come upright.
-    turned = "exif" in image.info and image.getexif().get(ExifTags.Base.Orientation) in (5, 6, 7, 8)
+    turned = "exif" in image.info and _orientation(image) in (5, 6, 7, 8)
     return image.size if turned else (image.height, image.width)

@@ -1,34 +1,51 @@
-"""Labeled images from IDX files, NumPy arrays or folders by class."""
+"""Labeled images from folders by class, from arrays, or with their labels in a table."""
 
 import math
 import os
-import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchpc._memory import free_memory
-from torchpc.data.files.array_files import Arrays, find_arrays, is_array_file
+from torchpc.data.files.account import Account, listed
+from torchpc.data.files.array_files import Arrays, array_files, find_arrays, is_array_file
+from torchpc.data.files.array_pairs import pair_arrays
+from torchpc.data.files.class_folders import (
+    Classed,
+    ClassFolders,
+    NoClassFolders,
+    find_classes,
+    has_classes,
+)
 from torchpc.data.files.image_arrays import (
     ImageArray,
     channels_first,
-    image_array_names,
-    role_of,
-    split_of,
+    flat_shape,
+    is_interleaved,
+    level_of,
+    matching_white,
+    unflatten,
     white_of,
 )
-from torchpc.data.files.image_files import ImageFiles, find_images, is_image, typical_shape
-from torchpc.data.files.paths import clean_name, entries, existing, natural_order, walk
+from torchpc.data.files.image_files import ImageFiles, is_image, leave_out_others, typical_shape
+from torchpc.data.files.label_tables import LabelTables
+from torchpc.data.files.labels import number_labels
+from torchpc.data.files.names import role_of
+from torchpc.data.files.paths import existing, list_files, refuse_pickle
+from torchpc.data.files.pixel_tables import holds_pixels, labeled_pixels
 from torchpc.data.files.pixels import Images, as_size
+from torchpc.data.files.table_files import is_table
+from torchpc.data.files.table_records import is_frame
+from torchpc.data.files.tables import TableSource, read_table
 from torchpc.errors import InputError
 
 _LAYOUTS = (
-    "give a folder with one subfolder of images per class, a folder of IDX or .npy files, "
-    "or an .npz file with images and labels"
+    "give a folder with one subfolder of images per class, images with a table of labels, "
+    "a table of pixels, or arrays of images and labels"
 )
 
 
@@ -42,6 +59,7 @@ class LabeledImages:
         shape: (channels, height, width) of every image.
         white: The value of white in arrays whose type does not tell it.
         resized: Whether the images may have had another size.
+        account: How the input was understood.
     """
 
     splits: dict[str, tuple[Images, Tensor]]
@@ -49,28 +67,32 @@ class LabeledImages:
     shape: tuple[int, int, int]
     white: float | None = None
     resized: bool = False
+    account: Account = field(default_factory=lambda: Account("generated images"))
 
 
 def read_labeled_images(
-    path: str | os.PathLike[str],
+    path: TableSource,
     *,
     size: int | Sequence[int] | None = None,
     channels: int | None = None,
     channels_last: bool | None = None,
     stream: bool | None = None,
+    label: str | None = None,
+    class_folders: ClassFolders = None,
+    table: Mapping[str, Any] | None = None,
+    missing: bool = False,
 ) -> LabeledImages:
-    """Detect the layout at `path` and read it. `ImageDataModule` describes the options."""
-    root = _unwrap(existing(path))
-    if root.is_file() and is_image(root):
-        raise InputError(f"{root} is a single image; {_LAYOUTS}")
-    if root.is_file() and not is_array_file(root):
-        raise InputError(f"{root} is not a data set of images; {_LAYOUTS}")
-    arrays = find_arrays(root)
-    has_labels = any(role_of(name) in ("labels", "classes") for name in arrays)
-    # A stray array beside class folders, such as saved statistics, is not the data set.
-    if root.is_file() or has_labels or (arrays and not any(map(is_image, walk(root)))):
-        return _from_arrays(root, arrays, size, channels, channels_last)
-    return _from_folders(root, size, channels, stream)
+    """Detect the layout at `path` and read it. `ImageDataModule` describes the options.
+
+    With `missing`, NaN pixels are let through.
+    """
+    root = None if is_frame(path) else existing(path)
+    account = Account(str(root or "the DataFrame"))
+    sides, label = None if size is None else as_size(size), None if label is None else str(label)
+    reader = _Reader(account, sides, channels, channels_last, stream, label, table or {}, missing)
+    if root is None:
+        return reader.from_pixel_tables({"": path})
+    return reader.from_folder(root, class_folders) if root.is_dir() else reader.from_file(root)
 
 
 def choose_shape(
@@ -82,214 +104,159 @@ def choose_shape(
     return channels or found[0], *as_size(found[1:] if size is None else size)
 
 
-def number_labels(
-    labels: dict[str, np.ndarray], source: str, names: Sequence[str] | None = None
-) -> tuple[dict[str, Tensor], list[str]]:
-    """Turn each split's labels (numbers, text or one-hot rows) into class numbers from 0.
+@dataclass(frozen=True)
+class _Reader:
+    account: Account
+    size: tuple[int, int] | None
+    channels: int | None
+    channels_last: bool | None
+    stream: bool | None
+    label: str | None
+    table: Mapping[str, Any]
+    missing: bool
 
-    Returns:
-        The class numbers by split, and the class names: `names`, or else the labels as text.
-    """
-    plain = {split: _plain_labels(values, source) for split, values in labels.items()}
-    classes = np.unique(plain["train"]).tolist()
-    numeric = plain["train"].dtype.kind == "i"
-    if not numeric:
-        classes.sort(key=natural_order)
-    if names is None:
-        names = [str(label) for label in classes]
-    elif numeric and classes[0] >= 0 and classes[-1] < len(names):
-        classes = list(range(len(names)))
-    elif not numeric and set(classes) <= set(names):
-        classes = list(names)
-    elif len(names) != len(classes):
-        raise InputError(f"{source} has {len(classes)} classes but {len(names)} class names")
-    if len(classes) < 2:
-        raise InputError(f"{source} has only the class {names[0]!r}; at least two are needed")
-    numbers = {str(label): number for number, label in enumerate(classes)}
-    numbered = {}
-    for split, values in plain.items():
-        found, inverse = np.unique(values, return_inverse=True)
-        if unknown := [str(label) for label in found if str(label) not in numbers]:
+    def from_file(self, path: Path) -> LabeledImages:
+        if is_image(path):
+            raise InputError(f"{path} is a single image; {_LAYOUTS}")
+        if is_array_file(path):
+            return self.from_arrays(find_arrays(path))
+        refuse_pickle(path)
+        if not is_table(path, perhaps=True):
+            raise InputError(f"{path} is not a data set of images; {_LAYOUTS}")
+        table = read_table(path, **self.table)
+        if not holds_pixels(table):  # Only then is its folder searched, which may be huge.
+            around = Account(self.account.source)
+            files = list_files(path.parent, around)
+            tables = LabelTables(path.parent, list(filter(is_image, files)), {path: table})
+            if tables.found:
+                self.account.include(around)
+                return self.from_label_tables(tables, files)
+        return self.from_pixel_tables({"": table})
+
+    def from_folder(self, root: Path, level: ClassFolders) -> LabeledImages:
+        files = list_files(root, self.account)
+        images = [file for file in files if is_image(file)]
+        holders = {file.parent for file in files if is_array_file(file) or is_image(file)}
+        folder = Path(os.path.commonpath(list(holders))) if holders else root
+        # A stray array beside class folders, such as saved statistics, is not the data set.
+        stray = images and all(file.suffix.lower() == ".mat" for file in array_files(folder))
+        arrays = {} if stray else find_arrays(folder)
+        if arrays and (
+            not images or any(role_of(name) in ("labels", "classes") for name in arrays)
+        ):
+            self._count_files(files, array_files(folder), "not among the arrays")
+            return self.from_arrays(arrays)
+        if not images:
+            return self._without_images(root, files)
+
+        tables = LabelTables.among(root, images, files, self.table)
+        if tables.found and level is None:
+            if self.label is not None or not has_classes(root, images):
+                return self.from_label_tables(tables, files)
+            if not tables.agree_with_folders():
+                names = listed(file.name for file in tables.found)
+                choice = f"the folders give the classes, though {names} gives others"
+                self.account.guess(choice, "set label to its column of classes", warn=True)
+        elif self.label is not None and level is None:
             raise InputError(
-                f"{source}: class {unknown[0]!r} is in the {split} data but not the training data"
+                f"label is set, but {(tables.problems or [f'{root} has no table'])[0]}"
             )
-        numbered[split] = torch.tensor([numbers[str(label)] for label in found])[inverse]
-    return numbered, list(names)
+        try:
+            found = find_classes(root, images, "images", level, self.account)
+        except NoClassFolders as error:
+            unread = "".join(f"; {problem}" for problem in tables.problems[:1])
+            raise NoClassFolders(f"{error}{unread}; {_LAYOUTS}") from None
+        leave_out_others([file for file in files if not is_image(file)], self.account)
+        return self.from_images(found)
 
+    def _without_images(self, root: Path, files: list[Path]) -> LabeledImages:
+        tables = [f for f in files if is_table(f) and "submission" not in f.name.lower()]
+        if not tables or len(tables) > 10:
+            for file in files[:20]:
+                refuse_pickle(file)
+            held = f", only {listed((file.name for file in files), most=3)}" if files else ""
+            raise InputError(f"{root} holds no images{held}; {_LAYOUTS}")
+        self._count_files(files, tables, "no table of pixels")
+        return self.from_pixel_tables({file.relative_to(root).as_posix(): file for file in tables})
 
-def _plain_labels(labels: np.ndarray, source: str) -> np.ndarray:
-    """One integer or string per image."""
-    labels = np.array(labels)
-    if labels.ndim == 2 and labels.shape[1] == 1:
-        labels = labels[:, 0]
-    if labels.dtype.kind in "SU" and labels.ndim == 1:
-        return np.array([_text(label) for label in labels.tolist()])
-    if labels.dtype.kind in "buif":
-        if labels.ndim == 2 and np.isin(labels, (0, 1)).all() and (labels.sum(1) == 1).all():
-            return labels.argmax(1)
-        if labels.ndim == 1:
-            wrong = np.flatnonzero(~np.isfinite(labels) | (labels != np.floor(labels)))
-            if len(wrong):
+    def _count_files(self, files: list[Path], used: list[Path], reason: str) -> None:
+        self.account.count("files", used=len(used))
+        others = [file for file in files if file not in used]
+        holds_data = any(is_image(f) or f.suffix in (".npy", ".npz", ".mat") for f in others)
+        self.account.leave_out("files", reason, (file.name for file in others), warn=holds_data)
+
+    def from_label_tables(self, tables: LabelTables, files: list[Path]) -> LabeledImages:
+        found = tables.read(self.label, self.account)
+        leave_out_others([f for f in files if not (is_image(f) or f in tables.found)], self.account)
+        return self.from_images(found, len(tables.used))
+
+    def from_images(self, found: dict[str, Classed], tables: int = 0) -> LabeledImages:
+        labels = {split: np.array([name for name, _ in pairs]) for split, pairs in found.items()}
+        numbers, class_names = number_labels(labels, self.account.source)
+        every = [path for pairs in found.values() for _, path in pairs]
+        shape = choose_shape(typical_shape(every, self.account), self.size, self.channels)
+        too_large = len(every) * math.prod(shape) > free_memory() / 8
+        stream = too_large if self.stream is None else self.stream
+        splits: dict[str, tuple[Images, Tensor]] = {}
+        for split, pairs in found.items():
+            images = ImageFiles([path for _, path in pairs], shape, self.account, self.missing)
+            splits[split] = images if stream else images.load(), numbers[split]
+        self.account.count("files", used=tables + sum(len(own) for own, _ in splits.values()))
+        return LabeledImages(splits, class_names, shape, resized=True, account=self.account)
+
+    def from_pixel_tables(self, sources: Mapping[str, TableSource]) -> LabeledImages:
+        tables = {name: read_table(source, **self.table) for name, source in sources.items()}
+        parts = labeled_pixels(tables, self.label, self.missing, self.account)
+        names = {split: f"the {split} part of {self.account.source}" for split in parts}
+        return self._from_stacks(parts, names, None)
+
+    def from_arrays(self, arrays: Arrays) -> LabeledImages:
+        return self._from_stacks(*pair_arrays(arrays, self.account))
+
+    def _from_stacks(
+        self,
+        parts: Mapping[str, tuple[np.ndarray, np.ndarray]],
+        sources: Mapping[str, str],
+        names: Sequence[str] | None,
+    ) -> LabeledImages:
+        labels = {split: own for split, (_, own) in parts.items()}
+        numbers, class_names = number_labels(labels, self.account.source, names)
+        stacks = self._stacked({split: own for split, (own, _) in parts.items()}, sources)
+        shape = choose_shape(stacks["train"].shape[1:], self.size, self.channels)
+        whites = {s: white_of(stacks[s], sources[s], missing=self.missing) for s in stacks}
+        trained = whites["train"]
+        if trained not in (None, 1):
+            choice = f"white is {trained:g}, going by the largest value"
+            self.account.guess(choice, "divide by the true white to state it")
+        level = level_of(stacks["train"], trained)
+        splits: dict[str, tuple[Images, Tensor]] = {}
+        for split, stack in stacks.items():
+            if self.size is None and stack.shape[2:] != shape[1:]:
                 raise InputError(
-                    f"{source}: the label of image {wrong[0]} is {labels[wrong[0]]}, "
-                    "but classes are whole numbers or text"
+                    f"{sources[split]} has images of size {stack.shape[2:]}, but the training "
+                    f"images have {shape[1:]}; set size to resize both"
                 )
-            return labels.astype(np.int64)
-    raise InputError(
-        f"{source}: the labels have shape {labels.shape} and type {labels.dtype}, but each image "
-        "needs one number, one text or one one-hot row"
-    )
-
-
-def _text(value: object) -> str:
-    text = value.decode(errors="surrogateescape") if isinstance(value, bytes) else str(value)
-    return clean_name(text).strip()
-
-
-def _unwrap(path: Path) -> Path:
-    """Step into the lone folder that unpacking an archive tends to leave."""
-    while path.is_dir():
-        inside = [p for p in entries(path) if p.is_dir() or is_image(p) or is_array_file(p)]
-        if len(inside) != 1 or not inside[0].is_dir() or inside[0].is_symlink():
-            break
-        if not any(p.is_dir() or is_array_file(p) for p in entries(inside[0])):
-            break
-        path = inside[0]
-    return path
-
-
-def _from_arrays(
-    root: Path,
-    arrays: Arrays,
-    size: int | Sequence[int] | None,
-    channels: int | None,
-    channels_last: bool | None,
-) -> LabeledImages:
-    pairs, names_key = _pair_arrays(root, arrays)
-    stacks, labels, sources = {}, {}, {}
-    for split, (images_key, labels_key) in pairs.items():
-        sources[split] = f"array {images_key!r} of {root}"
-        stacks[split] = channels_first(arrays[images_key](), sources[split], channels_last)
-        labels[split] = np.atleast_1d(arrays[labels_key]())
-        if labels[split].shape == (1, len(stacks[split])):  # A row vector, as MATLAB saves it.
-            labels[split] = labels[split][0]
-        if len(labels[split]) != len(stacks[split]):
-            raise InputError(
-                f"{sources[split]} has {len(stacks[split]):,} images, "
-                f"but {labels_key!r} has {len(labels[split]):,} labels"
+            white = matching_white(
+                stack, whites[split], trained, level, sources[split], self.account
             )
-    names = None if names_key is None else [_text(n) for n in arrays[names_key]().ravel().tolist()]
-    numbers, class_names = number_labels(labels, str(root), names)
-    shape = choose_shape(stacks["train"].shape[1:], size, channels)
-    whites = {split: white_of(stack, sources[split]) for split, stack in stacks.items()}
-    splits: dict[str, tuple[Images, Tensor]] = {}
-    for split, stack in stacks.items():
-        if size is None and stack.shape[2:] != shape[1:]:
-            raise InputError(
-                f"{sources[split]} has images of size {stack.shape[2:]}, but the training images "
-                f"have {shape[1:]}; set size to resize both"
-            )
-        white = whites["train"] or whites[split]
-        splits[split] = ImageArray(stack, shape, white, sources[split]), numbers[split]
-    return LabeledImages(splits, class_names, shape, whites["train"], resized=size is not None)
+            splits[split] = ImageArray(stack, shape, white, sources[split]), numbers[split]
+        resized = self.size is not None
+        return LabeledImages(splits, class_names, shape, trained, resized, self.account)
 
-
-def _pair_arrays(root: Path, arrays: Arrays) -> tuple[dict[str, tuple[str, str]], str | None]:
-    """The names of each split's images and labels, and of the class names if there are any."""
-    by_role = {
-        role: [name for name in arrays if role_of(name) == role]
-        for role in ("labels", "classes", "names")
-    }
-    images = image_array_names(arrays)
-    labels = by_role["labels"] or by_role["classes"]
-    if not labels and len(arrays) == 2:
-        labels = [name for name in arrays if name not in images]
-    names = [name for name in by_role["names"] + by_role["classes"] if name not in labels]
-    pairs = {}
-    for split in ("train", "validation", "test"):
-        found = [
-            [n for n in group if (split_of(n) or "train") == split] for group in (images, labels)
-        ]
-        if [len(group) for group in found] == [1, 1]:
-            pairs[split] = found[0][0], found[1][0]
-        elif split != "train" and len(found[0]) == 1 and not found[1]:
-            warnings.warn(f"{root}: left out {found[0][0]!r}, which has no labels", stacklevel=2)
-        elif split == "train" or any(found):
-            raise InputError(
-                f"cannot tell the {split} images and labels in {root}, which holds "
-                f"{', '.join(arrays) or 'no arrays'}; name them images and labels, or "
-                "x_train, y_train, x_test and y_test"
-            )
-    return pairs, names[0] if names else None
-
-
-def _from_folders(
-    root: Path, size: int | Sequence[int] | None, channels: int | None, stream: bool | None
-) -> LabeledImages:
-    paths: dict[str, list[Path]] = {}
-    labels = {}
-    for split, folder in _split_folders(root).items():
-        found = _class_files(folder, required=split == "train")
-        if found:
-            paths[split] = [path for _, path in found]
-            labels[split] = np.array([name for name, _ in found])
-    numbers, class_names = number_labels(labels, str(root))
-    every = [path for files in paths.values() for path in files]
-    shape = choose_shape(typical_shape(every), size, channels)
-    if stream is None:
-        stream = len(every) * math.prod(shape) > free_memory() / 8
-    splits: dict[str, tuple[Images, Tensor]] = {}
-    for split, files in paths.items():
-        images = ImageFiles(files, shape)
-        splits[split] = images if stream else images.load(), numbers[split]
-    return LabeledImages(splits, class_names, shape, resized=True)
-
-
-def _split_folders(root: Path) -> dict[str, Path]:
-    """The folder of each split. Without splits, the root holds the training classes."""
-    folders = [entry for entry in entries(root) if entry.is_dir()]
-    named = [(split, folder) for folder in folders if (split := split_of(folder.name))]
-    # "train" is also a vehicle: a split holds folders of classes, where a class holds images.
-    if not any(
-        split == "train"
-        and any(p.is_dir() for p in entries(folder))
-        and not any(map(is_image, entries(folder)))
-        for split, folder in named
-    ):
-        if len(named) == len(folders) and any(split == "train" for split, _ in named):
-            raise InputError(f"{named[0][1]} has no subfolder for each class; {_LAYOUTS}")
-        return {"train": root}
-    splits: dict[str, Path] = {}
-    for split, folder in named:
-        if split in splits:
-            raise InputError(
-                f"both {splits[split]} and {folder} look like {split} data; rename one"
-            )
-        splits[split] = folder
-    for folder in folders:
-        if folder not in splits.values() and any(map(is_image, walk(folder))):
-            warnings.warn(f"left out {folder}: it is not train, validation or test", stacklevel=2)
-    return {
-        split: _unwrap(folder) if _repeats(folder) else folder for split, folder in splits.items()
-    }
-
-
-def _repeats(folder: Path) -> bool:
-    """Whether a folder holds one of its own name, as in train/train/cat."""
-    return (folder / folder.name).is_dir()
-
-
-def _class_files(folder: Path, *, required: bool) -> list[tuple[str, Path]]:
-    """(class name, file) for each image in the folder's subfolders."""
-    inside = entries(folder)
-    classes = {entry: find_images(entry) for entry in inside if entry.is_dir()}
-    found = [(clean_name(entry.name), path) for entry, files in classes.items() for path in files]
-    loose = sum(is_image(entry) and entry not in classes for entry in inside)
-    if required and not found:
-        problem = "has images but no subfolder for each class" if loose else "holds no images"
-        raise InputError(f"{folder} {problem}; {_LAYOUTS}")
-    if loose:
-        warnings.warn(f"left out {loose} image(s) in {folder} that have no class", stacklevel=2)
-    if empty := [entry.name for entry, files in classes.items() if not files]:
-        warnings.warn(f"no images in {', '.join(empty)} under {folder}", stacklevel=2)
-    return found
+    def _stacked(
+        self, arrays: Mapping[str, np.ndarray], sources: Mapping[str, str]
+    ) -> dict[str, np.ndarray]:
+        """Flat rows of one length are all folded alike, as the training rows suggest."""
+        stacks, folds = {}, {}
+        for split in sorted(arrays, key=lambda split: split != "train"):
+            array = arrays[split]
+            if array.ndim != 2 or not array.size:
+                stacks[split] = channels_first(array, sources[split], self.channels_last)
+                continue
+            if array.shape[1] not in folds:
+                shape = flat_shape(array, self.size, self.channels, self.account)
+                last = self.channels_last
+                last = is_interleaved(array, shape, self.account) if last is None else last
+                folds[array.shape[1]] = shape, last
+            stacks[split] = unflatten(array, *folds[array.shape[1]])
+        return stacks

@@ -3,15 +3,21 @@
 Training and prediction both go through these functions, so they cannot drift apart.
 """
 
+import math
 from collections.abc import Sequence
-from typing import NotRequired, Protocol, TypedDict
+from typing import NamedTuple, NotRequired, Protocol, Self, TypedDict
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from torchpc._checks import require_count
+from torchpc.data.files.account import Account, span
 from torchpc.errors import InputError
+
+PREVIEWED = 24
+"""How many images an account shows."""
 
 _LUMA = (0.299, 0.587, 0.114)  # ITU-R BT.601, as in Pillow.
 
@@ -95,6 +101,49 @@ def measure(images: Images, rows: Tensor) -> tuple[list[float], list[float]]:
     std = (torch.stack(squares).sum(0) / len(sample)).sqrt()
     # A constant channel has nothing to scale.
     return mean.tolist(), torch.where(std > 1e-7 * mean.abs(), std, 1.0).tolist()
+
+
+def shape_text(pixels: Tensor) -> str:
+    """The size, channels and range of a batch on which white is 1."""
+    channels, height, width = pixels.shape[1:]
+    kind = {1: "gray", 3: "color"}.get(channels, f"{channels} channels")
+    return f"{height} x {width} pixels, {kind}; a sample runs from {span(pixels.numpy())}"
+
+
+class Brightness(NamedTuple):
+    """The mean and standard deviation of the training pixels, with which others are compared."""
+
+    mean: float
+    std: float
+
+    @classmethod
+    def of(cls, pixels: Tensor) -> Self:
+        """Measure the pixels that are not missing."""
+        values = pixels[~pixels.isnan()].double()
+        return cls(values.mean().item(), (values - values.mean()).square().mean().sqrt().item())
+
+    @classmethod
+    def of_training(cls, preprocessing: Preprocessing) -> Self | None:
+        """What a checkpoint tells: nothing, unless the images were standardized."""
+        mean, std = np.array(preprocessing["mean"]), np.array(preprocessing["std"])
+        if not mean.any() or (std == 1).all():
+            return None
+        return cls(mean.mean(), math.sqrt(np.mean(std**2) + mean.var()))
+
+    @property
+    def level(self) -> float:
+        """The root mean square."""
+        return math.hypot(self.mean, self.std)
+
+    def compare(self, pixels: Tensor, what: str, account: Account) -> None:
+        """Warn of images on another scale, or with light and dark swapped."""
+        other = self.of(pixels)
+        scaled = other.level > 8 * self.level or 8 * other.level < self.level
+        if scaled or abs(other.mean - self.mean) > 2 * self.std > 0:
+            account.warn(
+                f"{what} have a mean of {other.mean:.3g} (s.d. {other.std:.3g}), but the training "
+                f"images {self.mean:.3g} (s.d. {self.std:.3g}); another scale, or inverted?"
+            )
 
 
 class Standardize:

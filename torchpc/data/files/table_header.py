@@ -80,6 +80,7 @@ def find_header(
         # Titles and group names stand above the header, and units and slips below it.
         named = [index for index in above if not is_units(rows[index], data.rows)] or above[:1]
         start = max(named, key=lambda index: (data.count_names(rows[index]), index))
+        start = [row.cells for row in rows].index(rows[start].cells)  # Joined files repeat it.
         return _cut(rows, start, header is not False)
 
     while start and data.may_include(rows[start - 1]):
@@ -156,7 +157,9 @@ class _Data:
         """Whether a row above the first sound one is data with a gap or a slip, and no title."""
         if not any(map(is_text, row.cells)):
             return True
-        return filled(row) >= self.width > 1 and not is_comment(row) and row.cells[0][-1:] != ":"
+        is_name = row.cells[0][1:2] != " " and any(map(is_number, row.cells))  # As "#2 pencil" is.
+        is_note = row.cells[0].endswith(":") or (is_comment(row) and not is_name)
+        return filled(row) >= self.width > 1 and not is_note
 
     def may_be_named_by(self, rows: list[Row], index: int) -> bool:
         """Whether a row could be the header: it has text and spans the data, or much of it."""

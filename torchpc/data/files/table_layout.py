@@ -60,7 +60,11 @@ def find_layout(sheet: Sheet, header: int | bool | None, account: Account) -> La
     account.count("rows", found=len(sheet) + len(sheet.empty_lines))
     head, start = find_header(sheet, header, account)
     above = sheet.lines[: start - (head is not None)]
-    _leave_out(account, f"above the {'header' if head else 'data'}", above)
+    like_data = any(
+        len(row.cells) == sheet.widths[-1] and sum(map(is_number, row.cells)) > 1
+        for row in sheet.rows(slice(len(above)) if header is None else slice(0))
+    )
+    _leave_out(account, f"above the {'header' if head else 'data'}", above, warn=like_data)
     _leave_out(account, "header", np.array([head.line] if head else []))
     _leave_out(account, "empty", sheet.empty_lines)
     body = _without_notes(sheet, head, np.arange(start, len(sheet)), account)
@@ -73,7 +77,9 @@ def find_layout(sheet: Sheet, header: int | bool | None, account: Account) -> La
     if head and sheet.delimiter and has_row_names(head, sheet.rows(body[:SAMPLE])):
         names.insert(0, "")
     elif head and len(above) and above[-1] == head.line - 1:
-        names = _with_upper_names(names, sheet.rows(slice(start - 2, start - 1))[0], account)
+        (upper,) = sheet.rows(slice(start - 2, start - 1))
+        if sheet.delimiter is None or len(upper.cells) >= len(names):  # Else a title with a comma.
+            names = _with_upper_names(names, upper, account)
     columns = [sheet.column(place, body) for place in range(width)]
     if sheet.delimiter:
         _require_even(sheet, len(names), body, columns)
@@ -107,7 +113,7 @@ def _with_upper_names(names: list[str], upper: Row, account: Account) -> list[st
     """Complete a header of two rows, in which merged cells leave names empty or repeated."""
     above = (upper.cells + [""] * len(names))[: len(names)]
     is_detail = is_comment(upper) or any(is_number(c) or c.endswith(":") for c in upper.cells)
-    if is_detail or filled(upper) < 2 or len(upper.cells) < len(names):
+    if is_detail or filled(upper) < 2:
         return names
     groups = [next(filter(None, above[place::-1]), "") for place in range(len(names))]
     full = [

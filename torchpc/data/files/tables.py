@@ -24,8 +24,8 @@ from torchpc.data.files.table_layout import Layout, drop_idle_columns
 from torchpc.data.files.table_records import is_frame, read_frame
 from torchpc.errors import InputError
 
-TableSource: TypeAlias = "str | os.PathLike[str] | Table | Any"
-"""A path, a pattern, a DataFrame or a `Table`."""
+TableSource: TypeAlias = str | os.PathLike[str] | Any
+"""A path or a DataFrame."""
 
 _MARK_NAMES = {"point": ".", "comma": ",", ".": ".", ",": ","}
 

@@ -1,8 +1,7 @@
 """Lightning data modules for labeled images: users' files, torch datasets and synthetic shapes."""
 
 import math
-import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,22 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from torchpc._checks import require_count, require_memory
+from torchpc.data.files.account import Account, Pictures
+from torchpc.data.files.class_folders import ClassFolders
 from torchpc.data.files.datasets import image_and_label, stated_class_names, wrap_datasets
 from torchpc.data.files.image_arrays import ImageArray
 from torchpc.data.files.labeled import LabeledImages, read_labeled_images
-from torchpc.data.files.pixels import Images, Preprocessing, Standardize, measure
+from torchpc.data.files.pixels import (
+    PREVIEWED,
+    Brightness,
+    Images,
+    Preprocessing,
+    Standardize,
+    measure,
+    shape_text,
+    to_unit,
+)
+from torchpc.data.files.tables import TableSource
 from torchpc.data.synthetic.shapes import CLASS_NAMES, SIZE, level_range, make_shapes
 from torchpc.errors import InputError
 from torchpc.training.batches import Batches
@@ -44,12 +55,20 @@ class _Selection:
         return self.standardize(self.images[rows])
 
 
+def _of_each_class(labels: Tensor, count: int) -> Tensor:
+    """Up to `count` rows, from as many classes as can be, sorted by class."""
+    ordered, order = labels.sort(stable=True)
+    place = torch.arange(len(labels)) - torch.searchsorted(ordered, ordered)
+    return order[place.argsort(stable=True)[:count].sort().values]
+
+
 class _LabeledDataModule(LightningDataModule):
     """Splitting, standardizing and batching, for whatever `_read` finds."""
 
     input_shape: tuple[int, int, int]
     class_names: list[str]
     preprocessing: Preprocessing
+    account: Account
 
     def __init__(
         self,
@@ -106,6 +125,31 @@ class _LabeledDataModule(LightningDataModule):
             split: (_Selection(images, rows[split], standardize), labels[rows[split]])
             for split, (images, labels) in sources.items()
         }
+        # Looking at a dataset with random transforms must not change what a seeded run draws.
+        with torch.random.fork_rng(devices=[]):
+            self.account = self._completed(data)
+
+    def _completed(self, data: LabeledImages) -> Account:
+        """The reader's account, with the splits as they will be used, checked against training."""
+        account, samples = data.account, {}
+        for split in data.splits:
+            selection, labels = self._splits[split]
+            chosen = _of_each_class(labels, PREVIEWED)
+            samples[split] = to_unit(selection.images[selection.rows[chosen]]), labels[chosen]
+        pixels, labels = samples.pop("train")
+        for split, (others, _) in samples.items():
+            Brightness.of(pixels).compare(
+                others, f"the {split} images of {account.source}", account
+            )
+        if (pixels == pixels[0]).all():
+            account.warn(f"{account.source}: the {len(pixels)} images looked at are all identical")
+        account.facts["images"] = shape_text(pixels)
+        order = ("train", "validation", "test")
+        account.describe_classes({s: self._splits[s][1].numpy() for s in order}, self.class_names)
+        if held := [split for split in order if split not in data.splits]:
+            account.facts["splits"] += f" ({' and '.join(held)} held out from the training data)"
+        account.preview = Pictures(pixels.numpy(), [self.class_names[n] for n in labels.tolist()])
+        return account
 
     def train_dataloader(self) -> Batches:
         """Shuffled batches of float32 images (batch, channels, height, width) and int64 labels."""
@@ -150,7 +194,9 @@ class ImageDataModule(_LabeledDataModule):
 
     Args:
         path: A folder with a subfolder of images for each class (perhaps inside `train`, `val`
-            and `test`), a folder of IDX or .npy files, or an .npz file.
+            and `test`); a folder of images with a table of their labels, or that table; a table
+            or DataFrame with a label and the pixels in each row; or arrays in .npz, .npy, .mat
+            or IDX files or in CIFAR's binary batches.
         batch_size: Images per batch and process.
         size: One side or (height, width) to resize to. By default arrays keep their size, and
             image files take their typical size, scaled down to at most 128 pixels a side.
@@ -162,17 +208,22 @@ class ImageDataModule(_LabeledDataModule):
         test_fraction: The same for the test split.
         stream: Whether to decode image files for each batch instead of keeping them in memory. By
             default they are streamed if they would take over an eighth of the free memory.
+        label: The table's column of classes. By default, one with a name such as "label".
+        class_folders: With two levels of folders, whether the "outer" or the "inner" ones are the
+            classes. By default the outer ones are, unless they are named as splits.
+        table: Options of `read_table`.
         seed: Seed of the splits and of the order of batches.
 
     Attributes:
         input_shape: (channels, height, width), after `setup()`.
         class_names: The name of each label, after `setup()`.
         preprocessing: What `read_inputs` needs to prepare new images alike, after `setup()`.
+        account: What was read, left out and guessed, after `setup()`.
     """
 
     def __init__(
         self,
-        path: str | os.PathLike[str],
+        path: TableSource,
         *,
         batch_size: int = 128,
         size: int | Sequence[int] | None = None,
@@ -182,6 +233,9 @@ class ImageDataModule(_LabeledDataModule):
         validation_fraction: float = 0.1,
         test_fraction: float = 0.1,
         stream: bool | None = None,
+        label: str | None = None,
+        class_folders: ClassFolders = None,
+        table: Mapping[str, Any] | None = None,
         seed: int = 0,
     ) -> None:
         super().__init__(batch_size, standardize, seed, validation_fraction, test_fraction)
@@ -191,6 +245,9 @@ class ImageDataModule(_LabeledDataModule):
             "channels": channels,
             "channels_last": channels_last,
             "stream": stream,
+            "label": label,
+            "class_folders": class_folders,
+            "table": table,
         }
 
     def _read(self) -> LabeledImages:
@@ -314,7 +371,8 @@ class ShapesDataModule(_LabeledDataModule):
             split: make_shapes(count, **self._options, generator=self._generator(stream))
             for stream, (split, count) in enumerate(self._counts.items(), start=1)
         }
-        return LabeledImages(splits, list(CLASS_NAMES), (1, SIZE, SIZE))
+        account = Account("synthetic shapes")
+        return LabeledImages(splits, list(CLASS_NAMES), (1, SIZE, SIZE), account=account)
 
 
 def complete_data_module(data: LightningDataModule) -> None:
