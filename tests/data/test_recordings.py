@@ -4,8 +4,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import wavfile
 
+from torchpc.data import Account
 from torchpc.data.files.recordings import read_recording
 from torchpc.errors import InputError
+from torchpc.training.tasks.songs.data import read_songs, song_files
 
 
 def read(tmp_path, text, **options):
@@ -128,3 +130,12 @@ def test_sound_runs_from_minus_one_to_one(tmp_path, dtype, samples):
     found = read_recording(tmp_path / "a.wav")
     assert found.values.tolist() == [[-1, 0.5], [0.5, -1], [-1, 0.5]]
     assert_allclose(found.times, np.arange(3) / 8000)
+
+
+def test_songs_are_matched_by_the_names_of_their_channels(tmp_path):
+    texts = ["t,a,b\n0,1,2\n1,3,4\n", "t,b,a\n0,2,1\n2,4,3\n"]
+    for number, text in enumerate(texts):
+        (tmp_path / f"{number}.csv").write_text(text)
+    with pytest.warns(UserWarning, match="1.csv has a sample every 2, but .*0.csv every 1"):
+        songs = read_songs(song_files(tmp_path), None, Account("songs"))
+    assert [song.values.tolist() for song in songs] == [[[1, 2], [3, 4]]] * 2

@@ -259,3 +259,16 @@ def test_shapes_keep_their_test_set_and_probes_vary_one_thing():
     assert torch.std_mean(images[2]) == pytest.approx((1, 0), abs=0.1)
     distances = [(other - images[0]).norm() for other in images]
     assert distances == sorted(set(distances))
+
+
+def test_account_gives_the_splits_as_used_and_compares_them():
+    dim = TensorDataset(TENSORS.tensors[0][:4:3] / 255, TENSORS.tensors[1][:4:3])
+    data = DatasetDataModule(TENSORS, test_dataset=dim)
+    with pytest.warns(UserWarning, match="the test images .* another scale"):
+        data.setup()
+    assert data.account.facts["splits"].startswith(
+        "train 54, validation 6, test 2 (validation held"
+    )
+    assert data.account.facts["not in test"] == "1, 2"
+    pixels, titles = data.account.preview
+    assert [str(round(255 * image[0, 0, 0]) % 3) for image in pixels] == titles == sorted("012" * 8)

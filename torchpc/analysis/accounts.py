@@ -23,7 +23,9 @@ def describe_account(account: Account, report: Report) -> None:
     report.table([{"Topic": topic, "Finding": text} for topic, text in entries])
     match account.preview:
         case Pictures() as pictures:
-            caption = "Some of the images as the model gets them, before they are standardized."
+            caption = (
+                "Some of the images as the model gets them, with the brightest pixel as white."
+            )
             report.figure("input", plot_pictures(pictures), caption)
         case Curves(x, y) as curves:
             caption = "The data as the model gets them."
@@ -39,10 +41,10 @@ def describe_account(account: Account, report: Report) -> None:
 
 
 def plot_pictures(pictures: Pictures) -> Figure:
-    """A grid on one gray scale, so that a dim image looks dim. Missing pixels are blue."""
+    """A grid on one gray scale, so that a dimmer image looks dimmer. Missing pixels are blue."""
     pixels = pictures.pixels if pictures.pixels.shape[1] == 3 else pictures.pixels[:, :1]
-    low = np.nanmin(pixels, initial=0.0)
-    shades = (pixels - low) / (np.nanmax(pixels, initial=1.0) - low)
+    raised = pixels - np.nanmin(pixels, initial=0.0)
+    shades = raised / (np.nanmax(raised, initial=0.0) or 1)
     colors = np.where(np.isnan(shades).any(1, keepdims=True), [[[0.3]], [[0.6]], [[1.0]]], shades)
     columns = min(_PER_ROW, len(pixels))
     rows = math.ceil(len(pixels) / columns)

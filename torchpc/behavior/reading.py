@@ -161,7 +161,8 @@ def _unsigned(
     """Drop a sign that codes the outcome, as for HDDM. A lone value, such as -1, is a miss."""
     timed = np.isfinite(seconds) & (seconds != 0) & (responses != "")
     negative = seconds[timed] < 0
-    if len(np.unique(seconds[timed][negative])) < 2:
+    sizes = -seconds[timed][negative]
+    if len(np.unique(sizes)) < 2 or np.median(sizes) < _SHORTEST_MEDIAN_SECONDS:
         return seconds
     for outcome in [responses] if right is None else [responses, responses == right]:
         below, above = (set(outcome[timed][side].tolist()) for side in (negative, ~negative))

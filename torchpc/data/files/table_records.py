@@ -118,7 +118,7 @@ def read_json(text: str, account: Account) -> Layout:
 
 
 def read_matlab_table(path: Path, account: Account) -> Layout:
-    """The variables that have the commonest length, as columns. A matrix gives several."""
+    """The variables that share a length, as columns. A matrix gives several."""
     variables = read_matlab(path)
     account.count("arrays", found=len(variables))
     arrays = {
@@ -131,8 +131,10 @@ def read_matlab_table(path: Path, account: Account) -> Layout:
             f"{path} holds no vectors or matrices, only {listed(variables) or 'nothing'}; "
             "save a MATLAB table with writetable"
         )
-    # Rows are the axis that most variables share, or else the longest.
-    sides = Counter(side for array in arrays.values() for side in set(array.shape) - {1})
+    # Rows are the axis that most numbers lie along, or else the longest.
+    sides: Counter[int] = Counter()
+    for array in arrays.values():
+        sides.update(dict.fromkeys(set(array.shape) - {1}, array.size * (array.dtype.kind != "U")))
     length = max(sides, key=lambda side: (sides[side], side))
     kept = {name: array for name, array in arrays.items() if length in array.shape}
     single = [
