@@ -13,8 +13,9 @@ import numpy as np
 import torch
 
 from torchpc.training.tasks.evoked.data import SyntheticEvokedDataModule
-from torchpc.training.tasks.evoked.report import STRONG_EVIDENCE
 from torchpc.training.tasks.evoked.task import EvokedTask
+
+STRONG_EVIDENCE = 3.0  # In nats: odds of 20 to 1.
 
 
 def fit(**options: float | str) -> dict:

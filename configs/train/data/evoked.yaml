@@ -6,4 +6,5 @@ amplitude: -5.0 # microvolts
 latency: 120.0 # ms
 stretch: 2.5
 noise: 0.1 # microvolts, root mean square
+participants: 16
 seed: ${seed}

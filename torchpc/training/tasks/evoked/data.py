@@ -9,7 +9,7 @@ import torch
 from lightning import LightningDataModule
 from torch import Tensor
 
-from torchpc._checks import require_choice, require_positive
+from torchpc._checks import require_choice, require_count, require_positive
 from torchpc.analysis.evoked import sampling_interval
 from torchpc.data.files.waveform_files import read_waveforms
 from torchpc.data.files.waveforms import Waveforms
@@ -28,15 +28,17 @@ class EvokedDataModule(LightningDataModule):
 
     Args:
         path: A file for `read_waveforms`, or `Waveforms` that are already in memory.
-        window: The first and last time to fit, in ms. The model has one component, so cut away
-            others that are as large.
+        window: The first and last time to fit, in ms. It is also the verdict's default component.
         **reading: Options of `read_waveforms`.
 
     Attributes:
-        waveforms: The data, after `setup`.
+        waveforms: The data in the window, after `setup`.
+        epochs: The same over all their times.
+        account: How they were read.
     """
 
     waveforms: Waveforms
+    epochs: Waveforms
 
     def __init__(
         self,
@@ -58,6 +60,7 @@ class EvokedDataModule(LightningDataModule):
         if len(found.names) < 2:
             raise InputError(f"comparing accounts takes two conditions or more, got {found.names}")
         self.waveforms = fit_to_use(found, self.window)
+        self.epochs, self.account = found, found.account
 
     def train_dataloader(self) -> Batches:
         """Return the one batch: waveforms (1, conditions, time) and times (1, time)."""
@@ -79,6 +82,7 @@ class SyntheticEvokedDataModule(EvokedDataModule):
         noise: The root mean square of the noise left in each average, in µV, between 0.5 and
             100 Hz. Trials with 10 µV of background leave 10 / sqrt(trials).
         seed: Seed of the noise.
+        participants: How many people the averages are of. They differ only by noise.
     """
 
     def __init__(
@@ -91,11 +95,13 @@ class SyntheticEvokedDataModule(EvokedDataModule):
         stretch: float = 2.5,
         noise: float = 0.1,
         seed: int = 0,
+        participants: int = 16,
     ) -> None:
         require_choice("account", account, ACCOUNTS)
         require_positive("precision", precision, or_zero=True)
         require_positive("stretch", stretch)
         require_positive("noise", noise, or_zero=True)
+        require_count("participants", participants)
         times = torch.arange(-100.0, 500.0, 2.0)
         source = Account("precision", PCEvoked(), [False], gap=300.0, pulse=Pulse())
         with torch.no_grad():
@@ -105,8 +111,13 @@ class SyntheticEvokedDataModule(EvokedDataModule):
         if account == "scaling":
             clean = clean[0] * peaks / peaks[0]
         clean = amplitude * clean / peaks[0]
-        noisy = clean + noise * _pink_noise(len(clean), times, torch.Generator().manual_seed(seed))
-        super().__init__(Waveforms(noisy, times, ("unattended", "attended"), "µV"))
+        generator = torch.Generator().manual_seed(seed)
+        noisy = clean + noise * _pink_noise(len(clean), times, generator)
+        own = _pink_noise(participants * len(clean), times, generator).unflatten(
+            0, (-1, len(clean))
+        )
+        people = noisy + noise * math.sqrt(participants) * (own - own.mean(0))
+        super().__init__(Waveforms(noisy, times, ("unattended", "attended"), "µV", people))
 
 
 def fit_to_use(waveforms: Waveforms, window: Any) -> Waveforms:

@@ -1,4 +1,4 @@
-"""What `torchpc train model=evoked` shows of its two fits."""
+"""What `torchpc train model=evoked` shows: the verdict, and the fits of the model's own shape."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,20 +8,71 @@ from torch import Tensor
 
 from torchpc.analysis.plots import literal, new_figure
 from torchpc.analysis.report import Report
+from torchpc.analysis.verdict.figure import plot_comparison
+from torchpc.analysis.verdict.rivals import RIVALS
 from torchpc.data.files.waveforms import Waveforms
+from torchpc.training.tasks.evoked.verdict import Contrast, Verdict
 
-STRONG_EVIDENCE = 3.0  # In nats: odds of 20 to 1.
-POOR_FIT = 0.5  # Of the variance.
 MOST_IN_LEGEND = 10
+
+_EFFECTS = {
+    "scale": "Size, as a ratio",
+    "delay": "Delay (ms)",
+    "mean_difference": "Mean difference",
+}
+_VALUES = {"precision": "precision {}", "scaling": "times {}", "latency": "{} ms"}
+
+
+def add_verdict(report: Report, verdict: Verdict, unit: str) -> None:
+    """Add the verdict, and for each contrast its plot, effects, accounts and power."""
+    report.heading(f"Verdict: {verdict.verdict.replace('_', ' ')}")
+    report.text(verdict.reason)
+    for number, contrast in enumerate(verdict.contrasts, start=1):
+        _add_contrast(report, f"verdict_{number}", contrast, unit)
+
+
+def _add_contrast(report: Report, stem: str, contrast: Contrast, unit: str) -> None:
+    found, names = contrast.comparison, (contrast.reference, contrast.condition)
+    first, last = found.window.times[[0, -1]]
+    report.heading(f"{names[1]} against {names[0]}, in {contrast.component}")
+    report.text(
+        f"{found.verdict.replace('_', ' ').capitalize()}. {found.reason} From {first:.0f} to "
+        f"{last:.0f} ms, on {contrast.evidence}. Precision is that of the {contrast.circuit} "
+        f"circuit (model.late chooses), with its time stretched by {found.stretch:.2g}."
+    )
+    report.figure(
+        stem,
+        plot_comparison(found, names, unit),
+        "Bands are 95% intervals of the mean, and dots mark the window. On the right, the measured "
+        "change with its 95% region, and the changes that each account can make.",
+    )
+    report.table(
+        [{title: f"{found.effects[name]}" for name, title in _EFFECTS.items()}],
+        f"The effects with their 95% intervals. The mean difference is in {unit}.",
+    )
+    rows = [
+        {"Account": name, "Best value": _VALUES[name].format(found.values[name])} for name in RIVALS
+    ]
+    caption = "Each account alone. A negative precision is the first condition's."
+    if found.knows_noise:
+        for name, row in zip(RIVALS, rows, strict=True):
+            row["Can explain"] = f"{found.explained(name):.0%}"
+            row["Pairs needed"] = found.needed[name] or "over 1,000"
+        caption += (
+            " The last column says how many participants (or blocks of trials; now "
+            f"{found.count}) with this noise would name the account in 80% of studies, if its "
+            "effect were the smallest of interest."
+        )
+    report.table(rows, caption)
 
 
 def add_fits(
     report: Report, waveforms: Waveforms, fitted: Tensor, comparison: Mapping[str, Any]
 ) -> None:
-    """Add the verdict, the parameters, and plots of `fitted` (accounts, conditions, time)."""
+    """Add the parameters, and plots of `fitted` (accounts, conditions, time)."""
     accounts = comparison["accounts"]
-    report.heading("Precision or scaling?")
-    report.text(_verdict(comparison))
+    report.heading("The model's own shape, fitted to the averages")
+    report.text(_summary(comparison))
     report.figure(
         "fits",
         _plot(waveforms, fitted, list(accounts)),
@@ -52,24 +103,17 @@ def add_fits(
     )
 
 
-def _verdict(comparison: Mapping[str, Any]) -> str:
+def _summary(comparison: Mapping[str, Any]) -> str:
     better, ratio = comparison["better_account"], comparison["log_likelihood_ratio"]
     others = dict(comparison["accounts"])
     best = others.pop(better)
     ((worse, rival),) = others.items()
-    text = (
+    return (
         f"The {better} account fits better, by a log-likelihood ratio of {ratio:.3g}. It explains "
         f"{best['difference_explained']:.0%} of the difference between conditions, and the {worse} "
-        f"account {rival['difference_explained']:.0%}."
+        f"account {rival['difference_explained']:.0%}. This is no verdict: it ignores participants "
+        "and delays, and on a recording it mostly measures how the model's shape misfits."
     )
-    if ratio < STRONG_EVIDENCE:
-        text += f" A ratio below {STRONG_EVIDENCE:g} does not decide between them."
-    if best["variance_explained"] < POOR_FIT:
-        text += (
-            f" Even the better fit explains only {best['variance_explained']:.0%} of the variance: "
-            "the data are noisy or hold other components, which data.window can cut away."
-        )
-    return text
 
 
 def _plot(waveforms: Waveforms, fitted: Tensor, kinds: list[str]) -> Figure:

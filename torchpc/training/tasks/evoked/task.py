@@ -1,4 +1,4 @@
-"""Fitting the precision and the scaling account to evoked waveforms, and comparing them."""
+"""Fitting the model's own waveform by precision and by scaling, and reporting the verdict."""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -27,9 +27,11 @@ from torchpc.models.evoked.account import ACCOUNTS, Account
 from torchpc.models.evoked.early import PCEvoked
 from torchpc.training.task import Task
 from torchpc.training.tasks.evoked.data import EvokedDataModule, fit_to_use
-from torchpc.training.tasks.evoked.report import add_fits
+from torchpc.training.tasks.evoked.report import add_fits, add_verdict
+from torchpc.training.tasks.evoked.verdict import Verdict, judge_waveforms
 
 _SET_ELSEWHERE = {"precision", "scale", "learn", "compile"}
+_SHARED_WITH_VERDICT = ("circuit", "pulse", "noise_exponent")
 _WORSE_THAN_ANY_FIT = 10.0  # A flat line has a loss of 1.
 
 
@@ -40,6 +42,7 @@ class EvokedTask(Task):
 
     The precision account frees `precision_c`, the scaling account `scale_c`, so they have equally
     many parameters. Build it with `for_data`, which also finds the component to start from.
+    These fits describe; `judge` gives the verdict, which does not depend on them.
 
     Args:
         conditions: The names of the waveforms.
@@ -53,6 +56,7 @@ class EvokedTask(Task):
         iterations: Of L-BFGS, per epoch.
         reading: The `window` and the options of `read_waveforms` with which to read new files.
         compile: Whether to fuse the circuit's stepper.
+        verdict: Options of `judge_waveforms`.
     """
 
     kind = "evoked"
@@ -71,6 +75,7 @@ class EvokedTask(Task):
         iterations: int = 10,
         reading: Mapping[str, Any] | None = None,
         compile: bool = False,
+        verdict: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__()
         self.save_hyperparameters(logger=False)
@@ -181,12 +186,27 @@ class EvokedTask(Task):
             "accounts": accounts,
         }
 
+    def judge(self, data: EvokedDataModule) -> Verdict:
+        """Return `judge_waveforms` for the data. Their `window` is the default component."""
+        data.setup()
+        options = dict(self.hparams["verdict"] or {})
+        known = signature(judge_waveforms).parameters.keys() - {"waveforms", *_SHARED_WITH_VERDICT}
+        for name in options:
+            require_choice("option of the verdict", name, sorted(known))
+        if options.get("components") is None and data.window is not None:
+            options["components"] = {"the window": data.window}
+        shared = {name: self.hparams[name] for name in _SHARED_WITH_VERDICT}
+        return judge_waveforms(data.epochs, **options, **shared)
+
     @torch.no_grad()
     def describe(self, data: EvokedDataModule, report: Report) -> dict[str, Any]:
-        """Report the comparison and plot both fits."""
-        comparison = self.compare(data.waveforms)
+        """Report the verdict, and then both fits."""
+        verdict, comparison = self.judge(data), self.compare(data.waveforms)
+        add_verdict(report, verdict, data.waveforms.unit)
         add_fits(report, data.waveforms, self(data.waveforms.times), comparison)
-        return comparison
+        contrasts = [contrast.metrics() for contrast in verdict.contrasts]
+        judged = {"verdict": verdict.verdict, "reason": verdict.reason, "contrasts": contrasts}
+        return comparison | judged
 
     @torch.no_grad()
     def predict_file(self, path: Path) -> dict[str, list[Any]]:

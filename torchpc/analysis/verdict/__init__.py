@@ -1,0 +1,1 @@
+"""Judging why two evoked responses differ, with the uncertainty taken from participants."""

@@ -1,0 +1,235 @@
+"""Two conditions in one window: what changed, which account explains it, and how surely."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from torchpc.analysis.verdict import noise, rivals
+from torchpc.analysis.verdict.changes import Band, Circuit, Window
+from torchpc.analysis.verdict.rivals import RIVALS
+
+FEWEST = 4  # Participants, or blocks of trials.
+
+_RELIABLE = 0.01  # The level at which a whole waveform differs from zero.
+_STRETCH_FACTORS = (1 / 1.4, 1.0, 1.4)  # No real component has the model's shape, or one width.
+_FAN = (9, 12)  # Its points: across the stretches, and from one simulated precision to the next.
+_ROUNDING = (0.01, 0.001)  # No size is surer than this, and no delay than this share of the window.
+
+
+class Estimate(NamedTuple):
+    """A `value` with its 95% interval, whose ends are NaN where the noise is unknown."""
+
+    value: float
+    low: float
+    high: float
+
+    def __format__(self, spec: str) -> str:
+        value, low, high = (format(number, spec or ".3g") for number in self)
+        return value if np.isnan(self.low) else f"{value} [{low}, {high}]"
+
+
+class Comparison:
+    """The change from the `first` condition to the `second`, and the verdict on it.
+
+    Args:
+        first: (participants, time), over the whole epoch.
+        second: The same participants in the other condition.
+        window: Where to compare them.
+        circuit: The model whose precision is a rival.
+        band: The edges of the recording's filter, in Hz.
+        smallest: The smallest scale, and delay in ms, that are of interest.
+        comparisons: How many are made in all.
+
+    Attributes:
+        verdict: "precision", "scaling", "latency", "no_difference", "unexplained" or "undecided".
+        reason: Why, in a sentence.
+        effects: The "scale" and the "delay" in ms, measured together and by no account, and the
+            "mean_difference" in the window.
+        values: Each account's own best precision, scale or delay. A negative precision is the
+            first condition's.
+        nearest: The account nearest to the effects, whether or not it deserves the verdict.
+        stretch: How many times slower than the circuit the recorded response is.
+    """
+
+    def __init__(
+        self,
+        first: np.ndarray,
+        second: np.ndarray,
+        window: Window,
+        circuit: Circuit,
+        *,
+        band: Band,
+        smallest: tuple[float, float],
+        comparisons: int,
+    ) -> None:
+        self.first, self.second, self.window, self.count = first, second, window, len(first)
+        self.knows_noise = self.count >= FEWEST
+        self.point, self.covariance = self._measure()
+        self._reach = noise.critical_t(self.count) if self.knows_noise else np.nan
+        self.effects = self._effects()
+
+        # An account must make the stronger response from the weaker: the reverse is too easy.
+        self._sign = 1 if self.point[0] >= 0 else -1
+        self._weak, self._strong = (first, second)[:: self._sign]
+        # Noise that a shape shared with its changed copy would hold the two in line.
+        shape = noise.denoised_mean(self._weak)
+        self.stretch = window.stretch(shape, circuit, band)
+        self._lay_out_precision(shape, circuit)
+        limits = np.array([np.log(smallest[0]), smallest[1]])
+        self._plane = rivals.Plane(self.fan.reshape(-1, 2), limits, comparisons)
+        self._choice = self._plane.choose(self.point, self.covariance, max(self.count, FEWEST))
+        self.nearest = RIVALS[self._choice.nearest]
+        self.values, self._transfers = self._fit()
+        self._leftovers = {name: list(self._leftover(name)) for name in RIVALS}
+        self.verdict, self.reason = self._decide()
+
+    def fitted_differences(self, account: str) -> np.ndarray:
+        """Return second minus first as an account has it, (participants, time)."""
+        return self._made_by(self._transfers[account][0])
+
+    def explained(self, account: str) -> float:
+        """Return the share of the difference, net of noise, that an account can explain, 0 to 1.
+
+        It is the most that any value in the account's interval explains of the weighted waveform,
+        or of the recorded one, if that share is smaller and the difference is reliable there.
+        """
+        return min(share for share, _ in self._leftovers[account])
+
+    @cached_property
+    def needed(self) -> dict[str, int | None]:
+        """How many participants would name each account in 80% of studies with this noise.
+
+        The effects are the smallest of interest, and the precision that enlarges as much. None
+        stands for more than 1,000, or for unknown noise.
+        """
+        if not self.knows_noise:
+            return dict.fromkeys(RIVALS)
+        (size, delay), middle = self._plane.smallest, self.fan[0, _FAN[0] // 2]
+        effects = (middle[abs(abs(middle[:, 0]) - size).argmin()], (size, 0), (0, delay))
+        return {
+            name: self._plane.participants_needed(name, np.array(at), self.count * self.covariance)
+            for name, at in zip(RIVALS, effects, strict=True)
+        }
+
+    def _measure(self) -> tuple[np.ndarray, np.ndarray]:
+        rounding = np.diag(np.square(np.multiply(_ROUNDING, (1, self.window.duration))))
+        both = self.first, self.second
+        if not self.knows_noise:
+            return self.window.size_and_delay(*(x.mean(0)[None] for x in both))[0], rounding
+        estimates = self.window.size_and_delay(*map(noise.means_for_jackknife, both))
+        # Noise adds to a norm, so the condition with fewer trials would seem the larger.
+        point = estimates[0] - (noise.jackknife_bias(estimates[:, 0]), 0)
+        return point, noise.jackknife_covariance(estimates) + rounding
+
+    def _around(self, value: float, variance: float) -> Estimate:
+        margin = self._reach * np.sqrt(variance)
+        return Estimate(float(value), float(value - margin), float(value + margin))
+
+    def _effects(self) -> dict[str, Estimate]:
+        size, delay = map(self._around, self.point, self.covariance.diagonal())
+        means = (self.second - self.first)[:, self.window.inside].mean(-1)
+        difference = self._around(means.mean(), means.var() / max(self.count - 1, 1))
+        return {"scale": _as_ratio(size), "delay": delay, "mean_difference": difference}
+
+    def _lay_out_precision(self, shape: np.ndarray, circuit: Circuit) -> None:
+        """Find the fan, (2 directions, stretches, precisions, 2), by changing the recording."""
+        window = self.window
+        self._filters = np.array(
+            [window.precision(circuit, factor * self.stretch) for factor in _STRETCH_FACTORS]
+        )
+        changed = window.changed(shape, self._filters)
+        points = window.size_and_delay(shape, changed.reshape(-1, len(shape)))
+        steps = len(circuit.precisions) - 1
+        self._places = np.mgrid[0 : 2 : _FAN[0] * 1j, 0 : steps : (steps * _FAN[1] + 1) * 1j]
+        coarse = points.T.reshape(2, *changed.shape[:2])
+        fan = np.stack([ndimage.map_coordinates(x, self._places, order=1) for x in coarse], -1)
+        self.fan = self._sign * np.stack([fan, -fan])
+        precisions = np.interp(self._places[1], range(steps + 1), circuit.precisions)
+        self._precisions = self._sign * np.stack([precisions, -precisions]).ravel()
+
+    def _fit(self) -> tuple[dict[str, Estimate], dict[str, np.ndarray]]:
+        """Return each account's value, and its filters: the best, then others in its interval."""
+        size, delay = map(self._around, *rivals.on_axes(self.point, self.covariance))
+        sizes, delays = (
+            self._sign * np.r_[x.value, np.linspace(x.low, x.high, 7 * self.knows_noise)]
+            for x in (size, delay)
+        )
+        precision, filters = self._fit_precision()
+        values = precision, _as_ratio(size), delay
+        transfers = filters, np.exp(sizes.clip(-50, 50))[:, None], self.window.delay(delays)
+        return dict(zip(RIVALS, values, strict=True)), dict(zip(RIVALS, transfers, strict=True))
+
+    def _fit_precision(self) -> tuple[Estimate, np.ndarray]:
+        distance = rivals.squared_distances(self.point, self.covariance, self._plane.fan)
+        order = distance.argsort()
+        near = order[: max(1, (distance <= distance.min() + self._reach**2).sum())]
+        found = self._precisions[near]
+        ends = (found.min(), found.max()) if self.knows_noise else (np.nan, np.nan)
+        some = near[:: math.ceil(len(near) / 24)]
+        lowered, *places = np.unravel_index(some, self.fan.shape[:-1])
+        across, along = (
+            (1 - abs(np.arange(length) - at[:, None])).clip(min=0)  # Linear interpolation.
+            for length, at in zip(self._filters.shape, self._places[:, *places], strict=False)
+        )
+        filters = np.einsum("ns,np,spf->nf", across, along, self._filters)
+        return Estimate(*map(float, (found[0], *ends))), filters ** (1 - 2 * lowered[:, None])
+
+    def _made_by(self, transfer: np.ndarray) -> np.ndarray:
+        return self._sign * (self.window.changed(self._weak, transfer) - self._weak)
+
+    def _views(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Weighting shows a fast difference in slow noise, but would hide a sustained one."""
+        return self.window.weighted(rows), rows[..., self.window.inside]
+
+    def _reliable(self, rows: np.ndarray) -> bool:
+        return self.knows_noise and noise.p_of_zero(rows) < _RELIABLE / self._plane.comparisons
+
+    def _leftover(self, account: str) -> Iterator[tuple[float, bool]]:
+        """Yield the share explained in each view that counts, and whether the rest is reliable."""
+        differences = self.second - self.first
+        residuals = self._views(differences - self._made_by(self._transfers[account][:, None]))
+        for plain, whole in enumerate(self._views(differences)):
+            reliable = self._reliable(whole)
+            if reliable or not plain:
+                total, rest = noise.energy(whole), min(residuals[plain], key=noise.energy)
+                share = 1 - noise.energy(rest) / total if total > 0 else 0.0
+                yield float(np.clip(share, 0, 1)), reliable and self._reliable(rest)
+
+    def _decide(self) -> tuple[str, str]:
+        if not self.knows_noise:
+            return "undecided", (
+                f"The noise is unknown: that takes at least {FEWEST} participants, or single "
+                "trials."
+            )
+        differ = any(map(self._reliable, self._views(self.second - self.first)))
+        if all(any(s < 0.5 and left for s, left in views) for views in self._leftovers.values()):
+            return "unexplained", "Every account leaves most of a reliable difference."
+        if not all(self._reliable(self.window.weighted(x)) for x in (self.first, self.second)):
+            return "undecided", "A condition has no reliable response here that could be changed."
+        _, detected, apart, fits, distances = self._choice
+        if not detected:
+            if differ:
+                return "undecided", "The conditions differ, but not reliably in size or delay."
+            if self._negligible():
+                return "no_difference", "The intervals exclude the smallest effects of interest."
+            return "undecided", "No change is reliable, but one of interest is not excluded."
+        if not apart:
+            nearest, second = (RIVALS[index] for index in distances.argsort()[:2])
+            return "undecided", f"There is a change, but {nearest} and {second} fit about equally."
+        if not fits:
+            return "undecided", "Size and delay both change, in a way that no one account gives."
+        if self.explained(self.nearest) < 0.5:
+            return "undecided", f"The nearest account, {self.nearest}, explains less than half."
+        return self.nearest, f"Only {self.nearest} fits the change in size and delay."
+
+    def _negligible(self) -> bool:
+        farthest = abs(self.point) + self._reach * np.sqrt(self.covariance.diagonal())
+        return bool((farthest < self._plane.smallest).all())
+
+
+def _as_ratio(logarithm: Estimate) -> Estimate:
+    return Estimate(*np.exp(np.clip(logarithm, -50, 50)).tolist())
