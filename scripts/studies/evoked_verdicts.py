@@ -78,7 +78,7 @@ def main() -> None:
     parser.add_argument("--window", type=float, nargs=2, help="in ms; by default the whole epoch")
     parser.add_argument("--people", type=int, help="by default all")
     parser.add_argument("--draws", type=int, default=200)
-    parser.add_argument("--seed", type=int, default=1000)
+    parser.add_argument("--seed", type=int, default=2000)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     times, people = two_sessions(arguments.path, arguments.channel, arguments.deviant)

@@ -10,18 +10,17 @@ R_p is the spectrum of a circuit's response at precision p. So the shape is the 
 only the change is the model's. Time is the last axis, in ms.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from scipy import fft
-
-from torchpc.analysis.evoked import find_peak
+from scipy import fft, signal
 
 _HIGHEST = 30.0  # Hz; above it, evoked responses have little power and the mains much.
 _FEWEST_CYCLES = 6  # In a window so brief that 30 Hz would leave nothing of it.
 _LONGEST_DELAY = 150.0  # ms
 _DELAYS = 61
+_RIPPLE = 0.02  # A peak of the correlation that stands out by less is noise.
 _FAINTEST = 0.2  # Of the peak of a response's amplitude per octave; above that, it has ended.
 _STRETCHES = np.geomspace(1 / 64, 64, 169)
 
@@ -100,11 +99,17 @@ class Window:
         recorded, *modeled = power[:, 1:] @ np.log(self._cosines[1:]) / total
         return float(_STRETCHES[abs(np.array(modeled) - recorded).argmin()])
 
-    def size_and_delay(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    def size_and_delay(
+        self, first: np.ndarray, second: np.ndarray, noise: Sequence[np.ndarray | float] = (0, 0)
+    ) -> np.ndarray:
         """Return how much larger (as a logarithm) and later `second` is than `first`, (rows, 2).
 
-        Both are moved halfway until they correlate best, so swapping them only changes the signs.
-        The size is then the ratio of their norms.
+        Both are moved halfway to the nearest peak of their correlation, so swapping them only
+        changes the signs. The size is then the ratio of their norms. Without a peak, the delay is
+        `longest_delay`, one way or the other.
+
+        `noise` is what noise adds to the squared norm of each, once `weighted`. It is taken off,
+        or the condition with fewer trials would seem the larger.
         """
         delays = np.linspace(-self.longest_delay, self.longest_delay, _DELAYS)
         spectra = self._spectrum(first), self._spectrum(second)
@@ -114,11 +119,12 @@ class Window:
                 self._weigh(fft.irfft(spectrum * self.delay(half), self._length)[..., self._padded])
                 for spectrum, half in zip(spectra, (delay / 2, -delay / 2), strict=True)
             )
-            norm_a, norm_b = (np.linalg.norm(x, axis=-1).clip(min=1e-100) for x in (a, b))
-            correlations.append((a * b).sum(-1) / (norm_a * norm_b))
-            sizes.append(np.log(norm_b / norm_a))
-        peaks = find_peak(torch.tensor(np.array(correlations).T), delays, polarity="positive")
-        best = zip(peaks.latency.tolist(), np.array(sizes).T, strict=True)
+            energies = [np.square(x).sum(-1).clip(min=1e-100) for x in (a, b)]
+            correlations.append((a * b).sum(-1) / np.sqrt(energies[0] * energies[1]))
+            clean = [np.maximum(e - n, e / 100) for e, n in zip(energies, noise, strict=True)]
+            sizes.append(np.log(clean[1] / clean[0]) / 2)
+        found = [_nearest_peak(row, delays) for row in np.transpose(correlations)]
+        best = zip(found, np.transpose(sizes), strict=True)
         return np.array([(np.interp(delay, delays, size), delay) for delay, size in best])
 
     def _spectrum(self, epochs: np.ndarray) -> np.ndarray:
@@ -126,6 +132,17 @@ class Window:
 
     def _weigh(self, samples: np.ndarray) -> np.ndarray:
         return fft.dct(samples, norm="ortho") * self._weights
+
+
+def _nearest_peak(correlations: np.ndarray, delays: np.ndarray) -> float:
+    """The highest peak could match one component with its neighbor, a P1 with a P2."""
+    peaks = signal.find_peaks(correlations, height=0, prominence=_RIPPLE)[0]
+    if not len(peaks):
+        return float(delays[correlations.argmax()])
+    top = peaks[abs(delays[peaks]).argmin()]
+    before, at, after = correlations[top - 1 : top + 2]
+    offset = (after - before) / (2 * (2 * at - before - after) or 1)  # Of a parabola's vertex.
+    return float(delays[top] + offset * (delays[1] - delays[0]))
 
 
 def _spectra(circuit: Circuit) -> tuple[np.ndarray, np.ndarray]:

@@ -14,7 +14,7 @@ from torchpc.analysis.verdict.rivals import RIVALS
 
 FEWEST = 4  # Participants, or blocks of trials.
 
-_RELIABLE = 0.01  # The level at which a whole waveform differs from zero.
+_RELIABLE, _PRESENT = 0.01, 0.05  # The levels at which a difference, and a response, is not zero.
 _STRETCH_FACTORS = (1 / 1.4, 1.0, 1.4)  # No real component has the model's shape, or one width.
 _FAN = (9, 12)  # Its points: across the stretches, and from one simulated precision to the next.
 _ROUNDING = (0.01, 0.001)  # No size is surer than this, and no delay than this share of the window.
@@ -49,7 +49,7 @@ class Comparison:
         reason: Why, in a sentence.
         effects: The "scale" and the "delay" in ms, measured together and by no account, and the
             "mean_difference" in the window.
-        values: Each account's own best precision, scale or delay. A negative precision is the
+        values: Each account's precision, scale or delay. A negative precision is the
             first condition's.
         nearest: The account nearest to the effects, whether or not it deserves the verdict.
         stretch: How many times slower than the circuit the recorded response is.
@@ -68,7 +68,9 @@ class Comparison:
     ) -> None:
         self.first, self.second, self.window, self.count = first, second, window, len(first)
         self.knows_noise = self.count >= FEWEST
-        self.point, self.covariance = self._measure()
+        self._floor = np.diag(np.square(np.multiply(_ROUNDING, (1, window.duration))))
+        self.point, self._sampling = self._measure()
+        self.covariance = self._sampling + self._floor
         self._reach = noise.critical_t(self.count) if self.knows_noise else np.nan
         self.effects = self._effects()
 
@@ -88,8 +90,10 @@ class Comparison:
         self.verdict, self.reason = self._decide()
 
     def fitted_differences(self, account: str) -> np.ndarray:
-        """Return second minus first as an account has it, (participants, time)."""
-        return self._made_by(self._transfers[account][0])
+        """Return second minus first as an account has it at best, (participants, time)."""
+        made = self._made_by(account)
+        misses = self.window.weighted(self.second - self.first - made)
+        return made[np.argmin([noise.energy(rows) for rows in misses])]
 
     def explained(self, account: str) -> float:
         """Return the share of the difference, net of noise, that an account can explain, 0 to 1.
@@ -110,20 +114,23 @@ class Comparison:
             return dict.fromkeys(RIVALS)
         (size, delay), middle = self._plane.smallest, self.fan[0, _FAN[0] // 2]
         effects = (middle[abs(abs(middle[:, 0]) - size).argmin()], (size, 0), (0, delay))
+        spread = self.count * self._sampling
         return {
-            name: self._plane.participants_needed(name, np.array(at), self.count * self.covariance)
-            for name, at in zip(RIVALS, effects, strict=True)
+            name: self._plane.participants_needed(name, np.array(effect), spread, self._floor)
+            for name, effect in zip(RIVALS, effects, strict=True)
         }
 
     def _measure(self) -> tuple[np.ndarray, np.ndarray]:
-        rounding = np.diag(np.square(np.multiply(_ROUNDING, (1, self.window.duration))))
-        both = self.first, self.second
+        """Return the point of the grand averages, and its covariance by the jackknife."""
+        window, both = self.window, (self.first, self.second)
         if not self.knows_noise:
-            return self.window.size_and_delay(*(x.mean(0)[None] for x in both))[0], rounding
-        estimates = self.window.size_and_delay(*map(noise.means_for_jackknife, both))
-        # Noise adds to a norm, so the condition with fewer trials would seem the larger.
-        point = estimates[0] - (noise.jackknife_bias(estimates[:, 0]), 0)
-        return point, noise.jackknife_covariance(estimates) + rounding
+            first, second = (rows.mean(0)[None] for rows in both)
+            return window.size_and_delay(first, second)[0], np.zeros((2, 2))
+        first, second = map(noise.means_for_jackknife, both)
+        added = [noise.noise_for_jackknife(window.weighted(rows)) for rows in both]
+        points, longest = window.size_and_delay(first, second, added), window.longest_delay
+        unbounded = np.diag([0, longest**2]) * (abs(points[0, 1]) >= longest)
+        return points[0], noise.jackknife_covariance(points) + unbounded
 
     def _around(self, value: float, variance: float) -> Estimate:
         margin = self._reach * np.sqrt(variance)
@@ -152,8 +159,8 @@ class Comparison:
         self._precisions = self._sign * np.stack([precisions, -precisions]).ravel()
 
     def _fit(self) -> tuple[dict[str, Estimate], dict[str, np.ndarray]]:
-        """Return each account's value, and its filters: the best, then others in its interval."""
-        size, delay = map(self._around, *rivals.on_axes(self.point, self.covariance))
+        """Return each account's value, and filters from all over its interval."""
+        size, delay = map(self._around, self.point, self.covariance.diagonal())
         sizes, delays = (
             self._sign * np.r_[x.value, np.linspace(x.low, x.high, 7 * self.knows_noise)]
             for x in (size, delay)
@@ -169,17 +176,24 @@ class Comparison:
         near = order[: max(1, (distance <= distance.min() + self._reach**2).sum())]
         found = self._precisions[near]
         ends = (found.min(), found.max()) if self.knows_noise else (np.nan, np.nan)
-        some = near[:: math.ceil(len(near) / 24)]
+        some = near[:: math.ceil(len(near) / 12)]
         lowered, *places = np.unravel_index(some, self.fan.shape[:-1])
         across, along = (
             (1 - abs(np.arange(length) - at[:, None])).clip(min=0)  # Linear interpolation.
             for length, at in zip(self._filters.shape, self._places[:, *places], strict=False)
         )
         filters = np.einsum("ns,np,spf->nf", across, along, self._filters)
-        return Estimate(*map(float, (found[0], *ends))), filters ** (1 - 2 * lowered[:, None])
+        # The circuit's filter suits one component. Of several that overlap, only the size and the
+        # delay that it gives them may hold.
+        sizes, delays = self._sign * self._plane.fan[some].T
+        plain = np.exp(sizes)[:, None] * self.window.delay(delays)
+        filters = np.concatenate([filters ** (1 - 2 * lowered[:, None]), plain])
+        return Estimate(*map(float, (found[0], *ends))), filters
 
-    def _made_by(self, transfer: np.ndarray) -> np.ndarray:
-        return self._sign * (self.window.changed(self._weak, transfer) - self._weak)
+    def _made_by(self, account: str) -> np.ndarray:
+        """Return second minus first under each filter, (filters, participants, time)."""
+        changed = self.window.changed(self._weak, self._transfers[account][:, None])
+        return self._sign * (changed - self._weak)
 
     def _views(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Weighting shows a fast difference in slow noise, but would hide a sustained one."""
@@ -191,7 +205,7 @@ class Comparison:
     def _leftover(self, account: str) -> Iterator[tuple[float, bool]]:
         """Yield the share explained in each view that counts, and whether the rest is reliable."""
         differences = self.second - self.first
-        residuals = self._views(differences - self._made_by(self._transfers[account][:, None]))
+        residuals = self._views(differences - self._made_by(account))
         for plain, whole in enumerate(self._views(differences)):
             reliable = self._reliable(whole)
             if reliable or not plain:
@@ -208,9 +222,11 @@ class Comparison:
         differ = any(map(self._reliable, self._views(self.second - self.first)))
         if all(any(s < 0.5 and left for s, left in views) for views in self._leftovers.values()):
             return "unexplained", "Every account leaves most of a reliable difference."
-        if not all(self._reliable(self.window.weighted(x)) for x in (self.first, self.second)):
+        if any(
+            noise.p_of_zero(self.window.weighted(x)) > _PRESENT for x in (self.first, self.second)
+        ):
             return "undecided", "A condition has no reliable response here that could be changed."
-        _, detected, apart, fits, distances = self._choice
+        _, detected, apart, fits, timed, distances = self._choice
         if not detected:
             if differ:
                 return "undecided", "The conditions differ, but not reliably in size or delay."
@@ -222,6 +238,8 @@ class Comparison:
             return "undecided", f"There is a change, but {nearest} and {second} fit about equally."
         if not fits:
             return "undecided", "Size and delay both change, in a way that no one account gives."
+        if not timed:
+            return "undecided", "The size changes, but a delay of interest is not excluded."
         if self.explained(self.nearest) < 0.5:
             return "undecided", f"The nearest account, {self.nearest}, explains less than half."
         return self.nearest, f"Only {self.nearest} fits the change in size and delay."

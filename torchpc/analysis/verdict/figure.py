@@ -19,7 +19,7 @@ def plot_comparison(found: Comparison, names: Sequence[str], unit: str) -> Figur
     window = found.window
     for rows, color in ((found.first, "C0"), (found.second, "C1")):
         _draw_band(top, window.epoch, rows, color, found.knows_noise)
-    top.legend(top.lines, [literal(name) for name in names], frameon=False)
+    top.legend(top.lines, [literal(name) for name in names], edgecolor="none")
     top.set(title="Responses", ylabel=f"Response ({literal(unit)})")
 
     _draw_band(middle, window.epoch, found.second - found.first, "black", found.knows_noise)

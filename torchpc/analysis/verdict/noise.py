@@ -14,9 +14,11 @@ def means_for_jackknife(rows: np.ndarray) -> np.ndarray:
     return np.concatenate([rows.mean(0)[None], (rows.sum(0) - rows) / (len(rows) - 1)])
 
 
-def jackknife_bias(estimates: np.ndarray) -> float:
-    """Return the bias of an estimate, from its values on `means_for_jackknife`."""
-    return float((len(estimates) - 2) * (estimates[1:].mean() - estimates[0]))
+def noise_for_jackknife(rows: np.ndarray) -> np.ndarray:
+    """Return what noise adds to the squared norm of each of `means_for_jackknife`."""
+    count, squares = len(rows), np.square(rows - rows.mean(0)).sum(-1)
+    without = (squares.sum() - squares * count / (count - 1)) / ((count - 1) * (count - 2))
+    return np.r_[squares.sum() / (count * (count - 1)), without]
 
 
 def jackknife_covariance(estimates: np.ndarray) -> np.ndarray:

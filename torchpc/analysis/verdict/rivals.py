@@ -22,12 +22,14 @@ _POWER, _SIMULATIONS, _MOST_PARTICIPANTS = 0.8, 500, 1000
 
 
 class Choice(NamedTuple):
-    """The `nearest` of `RIVALS`, by its index, and the three tests that it must pass.
+    """The `nearest` of `RIVALS`, by its index, and the four tests that it must pass.
 
     Attributes:
         detected: It is reliably nearer than no difference.
         apart: It is reliably nearer than its rivals.
         fits: It is not itself reliably off the measured point.
+        timed: If it is scaling, the delay's interval excludes one of interest. Without that, any
+            enlargement beyond what the model's precision can make would count as scaling.
         distances: Of each account, on the last axis.
     """
 
@@ -35,6 +37,7 @@ class Choice(NamedTuple):
     detected: np.ndarray
     apart: np.ndarray
     fits: np.ndarray
+    timed: np.ndarray
     distances: np.ndarray
 
 
@@ -61,7 +64,7 @@ class Plane:
         nearest, least = distances.argmin(-1), distances.min(-1)
 
         # All accounts meet at the origin. A change that matters has only rivals that would matter.
-        values = on_axes(measured, covariance)[0]
+        values = _on_axes(measured, covariance)
         ends = np.copysign(np.maximum(abs(values), self.smallest), values)[..., None] * np.eye(2)
         far = to_fan.min(-1, keepdims=True, where=self._matter(self.fan), initial=np.inf)
         far = np.concatenate([far, squared_distances(measured, covariance, ends)], -1)
@@ -69,16 +72,18 @@ class Plane:
         second = others.min(-1, where=np.arange(len(RIVALS)) != nearest[..., None], initial=np.inf)
 
         tolerance = _MISFIT * to_origin * (nearest == RIVALS.index("precision"))
+        longest = abs(measured[..., 1]) + critical_t(count) * np.sqrt(covariance[..., 1, 1])
         return Choice(
             nearest,
             to_origin - least > critical_t(count, _DETECTING / self.comparisons) ** 2,
             second - least > critical_t(count, _TELLING_APART) ** 2,
             least < critical_t(count, _DETECTING) ** 2 + tolerance,
+            (nearest != RIVALS.index("scaling")) | (longest < self.smallest[1]),
             distances,
         )
 
     def participants_needed(
-        self, account: str, effect: np.ndarray, spread: np.ndarray
+        self, account: str, effect: np.ndarray, spread: np.ndarray, floor: np.ndarray | float = 0
     ) -> int | None:
         """Return how many participants name `account` in 80% of studies; None if 1,000 do not.
 
@@ -86,15 +91,16 @@ class Plane:
             account: The true one.
             effect: Its point.
             spread: The covariance of one participant's point.
+            floor: What is added to the covariance of their mean, however many they are.
         """
-        noise = np.random.default_rng(0).standard_normal((_MOST_PARTICIPANTS, _SIMULATIONS, 2))
-        people = effect + noise @ np.linalg.cholesky(spread).T
+        size = _MOST_PARTICIPANTS, _SIMULATIONS
+        people = np.random.default_rng(0).multivariate_normal(effect, spread, size)
 
         def suffice(count: int) -> bool:
             mean = people[:count].mean(0)
             misses = people[:count] - mean
             covariance = np.einsum("nsi,nsj->sij", misses, misses) / (count * (count - 1))
-            nearest, *tests, _ = self.choose(mean, covariance, count)
+            nearest, *tests, _ = self.choose(mean, covariance + floor, count)
             return bool(np.all([nearest == RIVALS.index(account), *tests], 0).mean() >= _POWER)
 
         counts = np.unique(np.geomspace(4, _MOST_PARTICIPANTS, 100).round().astype(int)).tolist()
@@ -111,8 +117,7 @@ def squared_distances(measured: np.ndarray, covariance: np.ndarray, to: np.ndarr
     return np.einsum("...i,...i", misses @ np.linalg.inv(covariance), misses)
 
 
-def on_axes(measured: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the size if there is no delay and the delay if no size, and their variances."""
+def _on_axes(measured: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Return the nearest size without a delay, and the nearest delay without a change of size."""
     weights = np.linalg.inv(covariance)
-    variances = 1 / np.diagonal(weights, axis1=-2, axis2=-1)
-    return variances * (weights @ measured[..., None])[..., 0], variances
+    return (weights @ measured[..., None])[..., 0] / np.diagonal(weights, axis1=-2, axis2=-1)
