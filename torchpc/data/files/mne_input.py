@@ -1,13 +1,24 @@
-"""Waveforms from MNE-Python's `Evoked`. Needs the `mne` extra."""
+"""Waveforms from MNE-Python's `Evoked` and `Epochs`, and files of them. Needs the `mne` extra."""
 
+import re
 from collections.abc import Sequence
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import numpy as np
-import torch
 
-from torchpc._checks import require_choice
+from torchpc.data.files.account import Account
+from torchpc.data.files.paths import unreadable
+from torchpc.data.files.responses import (
+    Channel,
+    Responses,
+    Selection,
+    averaged,
+    choose,
+    distinct_names,
+    stacked,
+)
 from torchpc.data.files.waveforms import Waveforms
 from torchpc.errors import InputError
 
@@ -25,58 +36,73 @@ def from_mne(evoked: Any, *, channels: str | Sequence[str] | None = None) -> Wav
     """Take one waveform from each `mne.Evoked`, in ms and in µV (fT or fT/cm for MEG).
 
     Args:
-        evoked: One `mne.Evoked`, or a list with one per condition, named by their `comment`.
-        channels: The channels to average. By default, the good channel (of the EEG, if there is
-            any) where the mean of all conditions is strongest. `unit` says which.
+        evoked: One `mne.Evoked`, or a list with one per condition, named by their `comment`. Or
+            `mne.Epochs`, whose events are the conditions and whose trials are kept.
+        channels: The channels to average. By default, the good EEG channel (or else MEG) where
+            the mean of all conditions is strongest. `unit` says which.
     """
+    account, asked = Account("the MNE data"), Selection(channels=channels)
+    found = _responses(evoked, account)
+    return averaged(found, *choose(found, asked, account), asked, account)
+
+
+def read_mne(file: Path, account: Account) -> Responses:
+    """Read a .fif file of evoked responses or of epochs, or EEGLAB's .set of epochs."""
+    mne, name = import_mne(), file.name.lower()
+    try:
+        if name.endswith(".set"):
+            content = mne.read_epochs_eeglab(file, verbose="error")
+        elif re.search(r"[-_]epo\.fif", name):
+            content = mne.read_epochs(file, verbose="error")
+        else:
+            content = mne.read_evokeds(file, verbose="error")
+    except Exception as error:  # MNE fails on a damaged file in many ways.
+        raise unreadable(file, error) from error
+    if isinstance(content, list):
+        others = [evoked.comment for evoked in content if evoked.kind != "average"]
+        account.count("data sets", found=len(content), used=len(content) - len(others))
+        account.leave_out("data sets", "not an average", others)
+        content = [evoked for evoked in content if evoked.kind == "average"]
+    return _responses(content, account)
+
+
+def _responses(content: Any, account: Account) -> Responses:
     mne = import_mne()
-    conditions = [evoked] if isinstance(evoked, mne.Evoked) else list(evoked)
+    if isinstance(content, mne.BaseEpochs):
+        return _trials(content, account)
+    conditions = [content] if isinstance(content, mne.Evoked) else list(content)
     if not conditions:
-        raise InputError("there is no evoked response to convert")
-    first = conditions[0]
-    for other in conditions:
-        if other.times.shape != first.times.shape or not np.allclose(other.times, first.times):
-            raise InputError(f"{other.comment!r} and {first.comment!r} have different times")
-    if channels is None:
-        channels = _strongest_channel(conditions)
-    picks = list(map(str, channels)) if isinstance(channels, list | tuple) else [str(channels)]
-    for condition in conditions:
-        for pick in picks:
-            require_choice("channel", pick, condition.ch_names)
-    kinds = set(first.get_channel_types(picks))
-    if len(kinds) != 1:
-        raise InputError(f"channels of different kinds cannot be averaged: {sorted(kinds)}")
-    kind = kinds.pop()
-    factor = mne.defaults.DEFAULTS["scalings"].get(kind, 1.0)
-    unit = mne.defaults.DEFAULTS["units"].get(kind, "AU")
-    values = np.array([factor * condition.get_data(picks).mean(0) for condition in conditions])
-    return Waveforms(
-        torch.tensor(values),
-        torch.tensor(1000 * first.times),
-        _distinct([condition.comment for condition in conditions]),
-        f"{unit} at {', '.join(picks)}",
+        raise InputError(f"there is no evoked response in {account.source}")
+    names = distinct_names([condition.comment for condition in conditions])
+    parts = {
+        name: _scaled(evoked, evoked.data[None], [name], weights=[max(evoked.nave, 1)])
+        for name, evoked in zip(names, conditions, strict=True)
+    }
+    return stacked(parts, as_participants=False)
+
+
+def _trials(epochs: Any, account: Account) -> Responses:
+    """Go by the events' codes: MNE's own selection by name also takes events that share tags."""
+    values = epochs.get_data(verbose="error")  # First, as it may reject some epochs.
+    rows = {name: np.flatnonzero(epochs.events[:, 2] == n) for name, n in epochs.event_id.items()}
+    empty = [name for name in rows if not len(rows[name])]
+    account.count("events", found=len(rows), used=len(rows) - len(empty))
+    account.leave_out("events", "without an epoch", empty, warn=True)
+    if not len(values):
+        raise InputError(f"{account.source} has no epoch; all were rejected")
+    conditions = [name for name in rows for _ in rows[name]]
+    return _scaled(epochs, values[np.concatenate([*rows.values()])], conditions, are_trials=True)
+
+
+def _scaled(source: Any, values: np.ndarray, conditions: list[str], **details: Any) -> Responses:
+    defaults, info = import_mne().defaults.DEFAULTS, source.info
+    channels = {
+        name: Channel(kind, defaults["units"].get(kind, "AU"), name in info["bads"])
+        for name, kind in zip(source.ch_names, source.get_channel_types(), strict=True)
+    }
+    values = values * np.c_[[defaults["scalings"].get(c.kind, 1.0) for c in channels.values()]]
+    band = (
+        info["highpass"] or None,
+        info["lowpass"] if info["lowpass"] < info["sfreq"] / 2 else None,
     )
-
-
-def _strongest_channel(conditions: list[Any]) -> str:
-    first = conditions[0]
-    kinds = dict(zip(first.ch_names, first.get_channel_types(), strict=True))
-    good = [
-        name
-        for name in kinds
-        if all(name in c.ch_names and name not in c.info["bads"] for c in conditions)
-    ]
-    if not good:
-        raise InputError("no channel is present and good in every condition; name the channels")
-    present = [kinds[name] for name in good]
-    kind = next(kind for kind in ("eeg", "mag", "grad", *present) if kind in present)
-    good = [name for name in good if kinds[name] == kind]
-    mean = np.mean([condition.get_data(good) for condition in conditions], axis=0)
-    return good[int(mean.var(axis=1).argmax())]
-
-
-def _distinct(comments: list[str | None]) -> tuple[str, ...]:
-    return tuple(
-        comment if comment and comments.count(comment) == 1 else f"{comment or 'condition'} {n}"
-        for n, comment in enumerate(comments, start=1)
-    )
+    return Responses(values, 1000 * source.times, channels, conditions, band=band, **details)

@@ -1,128 +1,141 @@
-"""Reading evoked waveforms from a table or an MNE file."""
+"""Reading evoked waveforms from tables, and from the files of MNE, EEGLAB and ERPLAB."""
 
+import glob
 import os
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-import torch
 
-from torchpc._checks import require_choice
-from torchpc.data.files.mne_input import from_mne, import_mne
-from torchpc.data.files.paths import existing, unreadable
-from torchpc.data.files.tables import Table, read_table
+from torchpc.data.files.account import Account
+from torchpc.data.files.erplab_input import read_erplab
+from torchpc.data.files.long_waveforms import from_table
+from torchpc.data.files.mne_input import read_mne
+from torchpc.data.files.paths import clean_name, existing, list_files, natural_order
+from torchpc.data.files.responses import Responses, Selection, averaged, choose, stacked
+from torchpc.data.files.table_files import is_pattern
+from torchpc.data.files.tables import TableSource, read_table
 from torchpc.data.files.waveforms import Waveforms
 from torchpc.errors import InputError
 
-_SECONDS = re.compile(r"(?<![a-zµμ])(s|secs?|seconds?)\W*$", re.IGNORECASE)
-_MILLISECONDS = re.compile(r"(ms|msecs?|millis|milliseconds?)\W*$", re.IGNORECASE)
-_TIME = re.compile(r"(times?|t|latency)?[\W_]*(m?s|m?secs?|(milli)?seconds?)?\W*", re.IGNORECASE)
-_LONGEST_SECONDS = 20  # No epoch lasts longer in seconds, or is over sooner in ms.
+_RECORDING = re.compile(r"(([-_](ave|epo))?\.fif(\.gz)?|\.set|\.erp)$", re.IGNORECASE)
 
 
 def read_waveforms(
-    path: str | os.PathLike[str],
+    path: TableSource,
     *,
     conditions: Sequence[str] | None = None,
     time_column: str | None = None,
     time_unit: Literal["ms", "s"] | None = None,
     channels: str | Sequence[str] | None = None,
+    condition_column: str | None = None,
+    participant_column: str | None = None,
+    trial_column: str | None = None,
+    channel_column: str | None = None,
+    value_column: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    condition_pattern: str | None = None,
+    participant_pattern: str | None = None,
     table: Mapping[str, Any] | None = None,
 ) -> Waveforms:
-    """Read a table with a time column and a column per condition, or MNE's -ave.fif or -epo.fif.
+    """Read evoked responses, with their participants or trials. `.account` says what was done.
+
+    A table has a time column, and either a column for each condition or one that names the
+    condition. Columns with the usual names, such as "subject", need no option.
 
     Args:
-        path: The file. Epochs are averaged by event name.
-        conditions: The columns, or MNE comments or events, to keep. By default, all but
-            columns of text or of row numbers.
+        path: A table or DataFrame; MNE's -ave.fif or -epo.fif; EEGLAB's .set of epochs; ERPLAB's
+            .erp; or a folder or a pattern of files, one for each participant.
+        conditions: Those to keep, in this order. By default all.
         time_column: By default the column called time, t or latency, else the first.
         time_unit: By default what the column's name says, as in "time (s)"; failing that,
             seconds if the times span less than 20.
-        channels: For an MNE file; see `from_mne`.
+        channels: Those to average. By default, the good EEG channel (or else MEG) where the mean
+            of the kept conditions is strongest.
+        condition_column: The column that names each row's condition.
+        participant_column: Likewise. For several files, by default their names.
+        trial_column: Likewise.
+        channel_column: Likewise, if the channels are not columns themselves.
+        value_column: The column of voltages, beside a `channel_column`.
+        where: The rows to keep, as a value or a list by column: {"Session": 1}.
+        condition_pattern: A regular expression. The part of a condition's name that it matches
+            (or its first group) is the condition, so this pools conditions.
+        participant_pattern: The same for participants, such as "sub-[0-9]+" for files' names.
         table: Options of `read_table`.
     """
-    file = existing(path)
-    if conditions is not None:
-        listed = conditions if isinstance(conditions, list | tuple) else [conditions]
-        conditions = [str(name) for name in listed]
-    if not file.name.lower().endswith((".fif", ".fif.gz")):
-        return _from_table(read_table(file, **(table or {})), conditions, time_column, time_unit)
-    waveforms = from_mne(_read_mne(file), channels=channels)
-    if conditions is None:
-        return waveforms
-    for name in conditions:
-        require_choice("condition", name, waveforms.names)
-    rows = [waveforms.names.index(name) for name in conditions]
-    return replace(waveforms, values=waveforms.values[rows], names=tuple(conditions))
+    asked = Selection(conditions, channels, condition_pattern, participant_pattern)
+    columns = {
+        "condition": condition_column,
+        "participant": participant_column,
+        "trial": trial_column,
+        "channel": channel_column,
+        "value": value_column,
+    }
+    account = Account(str(path))
+    files = _recordings(Path(path), account) if isinstance(path, str | os.PathLike) else []
+    if not files:
+        columns["time"] = time_column
+        return from_table(read_table(path, **(table or {})), asked, columns, where, time_unit)
+    options = {f"{role}_column": name for role, name in columns.items()} | {"where": where}
+    if given := [option for option, value in options.items() if value]:
+        raise InputError(f"{given[0]} is for tables, but {files[0]} is none; remove the setting")
+    found = _read(files[0], account) if len(files) == 1 else _read_group(files, account)
+    return averaged(found, *choose(found, asked, account), asked, account)
 
 
-def _read_mne(file: Path) -> list[Any]:
-    mne = import_mne()
-    try:
-        if re.search(r"[-_]epo\.fif", file.name.lower()):
-            return mne.read_epochs(file, verbose="error").average("all", by_event_type=True)
-        return [e for e in mne.read_evokeds(file, verbose="error") if e.kind == "average"]
-    except Exception as error:  # MNE fails on a damaged file in many ways.
-        raise unreadable(file, error) from error
-
-
-def _from_table(
-    table: Table, conditions: Sequence[str] | None, time_column: str | None, time_unit: str | None
-) -> Waveforms:
-    if time_column is None:
-        time_column = next(filter(_TIME.fullmatch, table.columns), table.columns[0])
-    time_column = table.find(time_column)
-    if conditions is None:
-        conditions = _condition_columns(table, time_column)
-    names = tuple(map(table.find, conditions))
-    if not names or len(table) < 2:
+def _recordings(path: Path, account: Account) -> list[Path]:
+    """The files of MNE, EEGLAB or ERPLAB that a path stands for; none if it is of tables."""
+    path = path.expanduser()
+    if is_pattern(path):
+        matches = glob.glob(str(path), recursive=True)  # noqa: PTH207 (may be absolute)
+        files = [Path(name) for name in sorted(matches, key=natural_order)]
+        account.count("files", found=len(files))
+    elif existing(path).is_dir():
+        files = list_files(path, account)
+    else:
+        return [path] if _RECORDING.search(path.name) else []
+    kinds = {file: match[0] for file in files if (match := _RECORDING.search(file.name))}
+    if len(endings := {re.sub(r"^[-_]|\.gz$", "", kind.lower()) for kind in kinds.values()}) > 1:
         raise InputError(
-            f"{table.source} needs a time column, a column per condition, and a row per sample"
+            f"{path} holds files of several kinds ({', '.join(sorted(endings))}), which may be "
+            f"the same people twice; give a pattern such as {f'*{min(endings)}'!r}"
         )
-    times = _complete(table, time_column)
-    steps = np.diff(times)
-    if (wrong := (steps <= 0) | (abs(steps - np.median(steps)) > 0.6 * np.median(steps))).any():
-        row = int(wrong.argmax()) + 1
-        raise InputError(
-            f"{table.where(row)}: column {time_column!r} goes from {times[row - 1]:g} to "
-            f"{times[row]:g}, but times must rise in even steps, with one row each "
-            "(if it is not the time, set time_column)"
-        )
-    if time_unit is None:
-        time_unit = _time_unit(time_column, times)
-    require_choice("time_unit", time_unit, ("ms", "s"))
-    values = np.array([_complete(table, name) for name in names])
-    milliseconds = times * (1000 if time_unit == "s" else 1)
-    return Waveforms(torch.tensor(values), torch.tensor(milliseconds), names)
+    others = [file for file in files if file not in kinds]
+    companions = [file for file in others if file.with_suffix(".set") in kinds]
+    account.leave_out("files", "no recording", (f.name for f in others if f not in companions))
+    account.count("files", used=len(kinds) + len(companions))
+    return list(kinds)
 
 
-def _condition_columns(table: Table, time_column: str) -> list[str]:
-    others = [name for name in table.columns if name != time_column]
-    if text := [name for name in others if not table.is_numeric(name)]:
-        warnings.warn(f"{table.source}: left out {text}, which hold no numbers", stacklevel=4)
-    return [name for name in others if name not in text and not _counts_rows(table, name)]
+def _read(file: Path, account: Account) -> Responses:
+    return (read_erplab if file.suffix.lower() == ".erp" else read_mne)(file, account)
 
 
-def _counts_rows(table: Table, name: str) -> bool:
-    cells = table.text(name)
-    return any(cells == [str(first + row) for row in range(len(cells))] for first in (0, 1))
+def _read_group(files: list[Path], account: Account) -> Responses:
+    root, parts = os.path.commonpath([file.parent for file in files]), {}
+    for file in files:
+        own = Account(str(file))
+        name = clean_name(_RECORDING.sub("", file.relative_to(root).as_posix()))
+        if name in parts:
+            raise InputError(f"{file} and another file both stand for the participant {name!r}")
+        parts[name] = _averages(_read(file, own))
+        account.include(own)
+    return stacked(parts, as_participants=True)
 
 
-def _time_unit(name: str, times: np.ndarray) -> str:
-    if _MILLISECONDS.search(name):
-        return "ms"
-    return "s" if _SECONDS.search(name) or np.ptp(times) < _LONGEST_SECONDS else "ms"
-
-
-def _complete(table: Table, name: str) -> np.ndarray:
-    numbers = table.numbers(name)
-    if not (finite := np.isfinite(numbers)).all():
-        raise InputError(
-            f"{table.where(int(finite.argmin()))}: column {name!r} has no finite value; "
-            "fill it in or remove the row"
-        )
-    return numbers
+def _averages(found: Responses) -> Responses:
+    """Average each condition's trials at once, so that a group's need not fit in memory."""
+    if not found.are_trials:
+        return found
+    members = {name: np.array(found.conditions) == name for name in dict.fromkeys(found.conditions)}
+    return replace(
+        found,
+        values=np.array([found.values[rows].mean(0) for rows in members.values()]),
+        conditions=list(members),
+        are_trials=False,
+        names=[],
+        weights=[rows.sum() for rows in members.values()],
+    )

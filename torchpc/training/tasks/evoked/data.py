@@ -1,7 +1,6 @@
 """Waveforms for `EvokedTask`: the user's own, or synthetic ones with a known cause."""
 
 import math
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from torchpc._checks import require_choice, require_count, require_positive
 from torchpc.analysis.evoked import sampling_interval
+from torchpc.data.files.tables import TableSource
 from torchpc.data.files.waveform_files import read_waveforms
 from torchpc.data.files.waveforms import Waveforms
 from torchpc.data.synthetic.stimuli import Pulse
@@ -27,7 +27,7 @@ class EvokedDataModule(LightningDataModule):
     """Averaged waveforms, served whole as the only batch of every epoch and process.
 
     Args:
-        path: A file for `read_waveforms`, or `Waveforms` that are already in memory.
+        path: Whatever `read_waveforms` reads, or `Waveforms` that are already in memory.
         window: The first and last time to fit, in ms. It is also the verdict's default component.
         **reading: Options of `read_waveforms`.
 
@@ -42,7 +42,7 @@ class EvokedDataModule(LightningDataModule):
 
     def __init__(
         self,
-        path: str | os.PathLike[str] | Waveforms,
+        path: "TableSource | Waveforms",
         *,
         window: Sequence[float] | None = None,
         **reading: Any,

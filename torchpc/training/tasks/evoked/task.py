@@ -19,6 +19,7 @@ from torchpc.analysis.waveform_fits import (
     unexplained,
     whitened,
 )
+from torchpc.data.files.account import Accounted
 from torchpc.data.files.waveform_files import read_waveforms
 from torchpc.data.files.waveforms import Waveforms
 from torchpc.data.synthetic.stimuli import Pulse
@@ -231,7 +232,9 @@ class EvokedTask(Task):
             confidence = torch.tensor(abs(ratio)).sigmoid().item()
             rows.append((name, ACCOUNTS[ratio < 0], confidence, grid[best].item(), scale.item()))
         columns = ("input", "label", "confidence", "precision", "scale")
-        return dict(zip(columns, map(list, zip(*rows, strict=True)), strict=True))
+        found = dict(zip(columns, map(list, zip(*rows, strict=True)), strict=True))
+        assert waveforms.account is not None
+        return Accounted(found, waveforms.account)
 
     def _standard_errors(self, account: Account, observed: Tensor, times: Tensor) -> Tensor:
         """Return the standard error of each condition's value, by linearizing the fit."""
