@@ -70,6 +70,18 @@ def test_the_models_own_changes_are_named(account):
         assert found.values["precision"].low < 0.1 < found.values["precision"].high
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"circuit": {"step_size": 2.0, "interval": 2.0, "relay_leak": [0.4, 0.5]}},
+        {"circuit": {"error_leak": 4.0}, "pulse": {"height": 60.0}},
+        {"circuit": {"error_leak": 4.0}},
+    ],
+)
+def test_a_circuit_that_can_be_fitted_can_be_judged_by(options):
+    assert only(group(erp(), erp(delay=16)), **options).verdict == "latency"
+
+
 def test_a_p3_is_given_to_the_late_circuit():
     stimulus, precisions = from_onsets([0], duration=1500), torch.tensor([0, 0.01])
     late = HierarchicalPCEvoked().infer(stimulus, late_precision=precisions).late

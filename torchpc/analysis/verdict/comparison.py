@@ -177,10 +177,10 @@ class Comparison:
         found = self._precisions[near]
         ends = (found.min(), found.max()) if self.knows_noise else (np.nan, np.nan)
         some = near[:: math.ceil(len(near) / 12)]
-        lowered, *places = np.unravel_index(some, self.fan.shape[:-1])
+        lowered, row, column = np.unravel_index(some, self.fan.shape[:-1])
         across, along = (
             (1 - abs(np.arange(length) - at[:, None])).clip(min=0)  # Linear interpolation.
-            for length, at in zip(self._filters.shape, self._places[:, *places], strict=False)
+            for length, at in zip(self._filters.shape, self._places[:, row, column], strict=False)
         )
         filters = np.einsum("ns,np,spf->nf", across, along, self._filters)
         # The circuit's filter suits one component. Of several that overlap, only the size and the

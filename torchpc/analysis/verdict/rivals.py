@@ -108,7 +108,7 @@ class Plane:
         return counts[place] if place < len(counts) else None
 
     def _matter(self, points: np.ndarray) -> np.ndarray:
-        return (abs(points) >= self.smallest).any(-1)
+        return np.asarray((abs(points) >= self.smallest).any(-1))
 
 
 def squared_distances(measured: np.ndarray, covariance: np.ndarray, to: np.ndarray) -> np.ndarray:

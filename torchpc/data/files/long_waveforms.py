@@ -1,5 +1,6 @@
 """Waveforms from a long table, whose rows are labelled by condition, participant and the like."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -134,7 +135,7 @@ def _assemble(
     _report_pooling(rows, layout, identifying)
 
     shape = len(first_of_wave), len(first_of_sensor), len(times)
-    require_memory(table.source, 16 * np.prod(shape) * len(layout.values), "choose with where")
+    require_memory(table.source, 16 * math.prod(shape) * len(layout.values), "choose with where")
     place = np.zeros(len(table), int)
     place[rows.kept] = np.ravel_multi_index((waves, sensors, moments[rows.kept]), shape)
     cube = _filled(rows, place, voltages, shape).transpose(0, 3, 1, 2)
@@ -175,7 +176,7 @@ def _filled(
     rows: _Rows, place: np.ndarray, voltages: np.ndarray, shape: tuple[int, int, int]
 ) -> np.ndarray:
     """Put each row in its place. Where rows disagree, nobody can tell which is right: NaN."""
-    cube = np.full((np.prod(shape), voltages.shape[1]), np.nan)
+    cube = np.full((math.prod(shape), voltages.shape[1]), np.nan)
     at, values = place[rows.kept], voltages[rows.kept]
     cube[at] = values
     differs = ~np.isclose(cube[at], values, rtol=1e-9, atol=0, equal_nan=True).all(-1)

@@ -86,7 +86,8 @@ def distinct_names(names: Sequence[str | None], default: str = "condition") -> l
 
 def stacked(parts: Mapping[str, Responses], *, as_participants: bool) -> Responses:
     """Join the responses of several sources, by name. A channel that one lacks is missing there."""
-    (reference, first), channels = next(iter(parts.items())), {}
+    reference, first = next(iter(parts.items()))
+    channels: dict[str, Channel] = {}
     for name, part in parts.items():
         if part.times.shape != first.times.shape or not np.allclose(part.times, first.times):
             raise InputError(

@@ -74,8 +74,9 @@ def read_waveforms(
         "channel": channel_column,
         "value": value_column,
     }
-    account = Account(str(path))
-    files = _recordings(Path(path), account) if isinstance(path, str | os.PathLike) else []
+    named = isinstance(path, str | os.PathLike | int)  # A folder 2024 is a number in a config.
+    account = Account(str(path) if named else "")
+    files = _recordings(Path(str(path)), account) if named else []
     if not files:
         columns["time"] = time_column
         return from_table(read_table(path, **(table or {})), asked, columns, where, time_unit)

@@ -14,6 +14,7 @@ from torchpc.data.files.waveforms import Waveforms
 from torchpc.training.tasks.evoked.verdict import Contrast, Verdict
 
 MOST_IN_LEGEND = 10
+MOST_CONTRASTS = 12
 
 _EFFECTS = {
     "scale": "Size, as a ratio",
@@ -27,8 +28,10 @@ def add_verdict(report: Report, verdict: Verdict, unit: str) -> None:
     """Add the verdict, and for each contrast its plot, effects, accounts and power."""
     report.heading(f"Verdict: {verdict.verdict.replace('_', ' ')}")
     report.text(verdict.reason)
-    for number, contrast in enumerate(verdict.contrasts, start=1):
+    for number, contrast in enumerate(verdict.contrasts[:MOST_CONTRASTS], start=1):
         _add_contrast(report, f"verdict_{number}", contrast, unit)
+    if more := verdict.contrasts[MOST_CONTRASTS:]:
+        report.text(f"{len(more)} more contrasts are in metrics.json.")
 
 
 def _add_contrast(report: Report, stem: str, contrast: Contrast, unit: str) -> None:
@@ -48,7 +51,8 @@ def _add_contrast(report: Report, stem: str, contrast: Contrast, unit: str) -> N
     )
     report.table(
         [{title: f"{found.effects[name]}" for name, title in _EFFECTS.items()}],
-        f"The effects with their 95% intervals. The mean difference is in {unit}.",
+        f"The effects with their 95% intervals. The mean difference is in {unit}. Size and delay "
+        "mean little if the two responses have different shapes.",
     )
     rows = [
         {"Account": name, "Best value": _VALUES[name].format(found.values[name])} for name in RIVALS
@@ -57,7 +61,7 @@ def _add_contrast(report: Report, stem: str, contrast: Contrast, unit: str) -> N
     if found.knows_noise:
         for name, row in zip(RIVALS, rows, strict=True):
             row["Can explain"] = f"{found.explained(name):.0%}"
-            row["Pairs needed"] = found.needed[name] or "over 1,000"
+            row["Pairs needed"] = str(found.needed[name] or "over 1,000")
         caption += (
             " The last column says how many participants (or blocks of trials; now "
             f"{found.count}) with this noise would name the account in 80% of studies, if its "

@@ -14,14 +14,11 @@ from torchpc.analysis.verdict.changes import Band, Circuit, Window
 from torchpc.analysis.verdict.comparison import Comparison
 from torchpc.analysis.verdict.rivals import RIVALS
 from torchpc.data.files.waveforms import Waveforms
-from torchpc.data.synthetic.stimuli import Pulse
 from torchpc.errors import InputError
-from torchpc.models.evoked.early import PCEvoked
 from torchpc.models.evoked.precision_responses import precision_responses
 
 _FEWEST_SAMPLES = 8
 _LATE = 250.0  # ms; a positivity that peaks later is taken for a P3.
-_MOST_COMPARISONS = 40
 
 
 @dataclass(frozen=True)
@@ -115,16 +112,12 @@ def judge_waveforms(
     for name in () if isinstance(late, bool | None) else late:
         require_choice("late component", name, windows)
     count = len(windows) * (len(waveforms.names) - 1)
-    if not 1 <= count <= _MOST_COMPARISONS:
-        raise InputError(
-            f"{len(waveforms.names)} conditions in {len(windows)} components make {count} "
-            f"comparisons, but a verdict takes 1 to {_MOST_COMPARISONS}; choose the conditions"
-        )
+    if not count:
+        raise InputError(f"a verdict takes a component and two conditions, got {waveforms.names}")
 
     @cache
     def simulated(kind: str) -> Circuit:
-        model, stimulus = PCEvoked(**(circuit or {})), Pulse(**(pulse or {}))
-        precisions, responses, interval = precision_responses(kind, model, stimulus)
+        precisions, responses, interval = precision_responses(kind, circuit or {}, pulse or {})
         return Circuit(_array(precisions), _array(responses), interval)
 
     options: dict[str, Any] = {"smallest": (smallest_scale, smallest_delay), "comparisons": count}
