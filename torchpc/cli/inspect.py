@@ -7,12 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from omegaconf import DictConfig, OmegaConf
 
 from torchpc import behavior, data, training
 from torchpc._checks import require_choice
 from torchpc.analysis.accounts import describe_account
 from torchpc.analysis.report import Report
+from torchpc.cli.devices import show_device
 from torchpc.data.files.account import Account, listed, span
 from torchpc.data.files.array_files import find_arrays, is_array_file
 from torchpc.data.files.class_folders import NoClassFolders
@@ -45,6 +47,7 @@ def run(config: DictConfig, out: Path, report: Report) -> None:
     if config.kind is None:
         others = ", ".join(other for other in _READERS if other != kind)
         account.guess(f"the input is of the kind {kind}", f"set kind to one of {others}")
+    show_device(torch.device("cpu"), report)
     print(account)
     describe_account(account, report)
 

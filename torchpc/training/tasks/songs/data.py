@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torchpc._checks import require_count, require_memory
+from torchpc._float64 import float64_device
 from torchpc.data.files.account import Account, Curves, listed, span
 from torchpc.data.files.class_folders import Classed, ClassFolders, NoClassFolders, find_classes
 from torchpc.data.files.paths import clean_name, existing, list_files, natural_order
@@ -106,6 +107,13 @@ class _Songs(LightningDataModule):
         self.batch_size, self.seed = batch_size, seed
         self.class_names: list[str] = []
         self.splits: dict[str, tuple[Tensor, Tensor]] = {}
+
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
+        """Move the songs to where the filter runs."""
+        device = float64_device(device, "the generalized filter")
+        return super().transfer_batch_to_device(batch, device, dataloader_idx)
 
     def _describe(self, account: Account) -> None:
         labels = {split: own.numpy() for split, (_, own) in self.splits.items()}
