@@ -1,11 +1,12 @@
 """How far to trust the generalized filter: its intervals, its free energy, and a rival.
 
-python scripts/studies/filtering.py coverage | selection | kalman | spm
+python scripts/studies/filtering.py coverage | calibrated | selection | kalman | spm
 """
 
 import argparse
 import copy
 import math
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -16,9 +17,18 @@ from torch import Tensor, nn
 from torchpc.analysis.intervals import Z_90
 from torchpc.data.synthetic.bumps import bump
 from torchpc.errors import DivergenceError
-from torchpc.filtering import GeneralizedFilter, Level, Simulation, learn_by_passes, learn_online
+from torchpc.filtering import (
+    GeneralizedFilter,
+    Level,
+    Posterior,
+    ResidualWarning,
+    Simulation,
+    learn_by_passes,
+    learn_online,
+)
 
 RECORDS = 100
+CAUSES = [("drawn from its prior", None), ("a bump", bump(32, 12, 2))]
 
 
 class Affine(nn.Module):
@@ -102,9 +112,7 @@ def spm(generator: torch.Generator) -> None:
 
 def coverage(generator: torch.Generator) -> None:
     priors = unknowns(1.0)
-    # Each unknown's place in its flattened tensor, and its true value.
-    truths = {"coupling": (2, -0.5), "gain": (0, 0.125), "output log-precision": (0, 8.0)}
-    for name, cause in [("drawn from its prior", None), ("a bump", bump(32, 12, 2))]:
+    for name, cause in CAUSES:
         truth = oscillator().simulate(32, batch_size=RECORDS, cause=cause, generator=generator)
         found = oscillator().infer(truth.y)
         print(f"The cause is {name}. Coverage of the 90% intervals (and mean ± sd of estimates):")
@@ -121,13 +129,45 @@ def coverage(generator: torch.Generator) -> None:
             "online": learn_online(start, truth.y, priors),
         }
         for method, estimate in estimates.items():
-            for (label, (place, value)), key in zip(truths.items(), priors, strict=False):
-                mean, variance = (
-                    (part[key][:, -1] if method == "online" else part[key]).flatten(1)[:, place]
-                    for part in (estimate.means, estimate.variances)
-                )
-                spread = f"({mean.mean():.3f} ± {mean.std():.3f})"
-                print(f"  {method}: {label}", covered(mean, variance, value), spread, flush=True)
+            parts = estimate.means, estimate.variances
+            if method == "online":
+                parts = ({key: course[:, -1] for key, course in part.items()} for part in parts)
+            show_coverage(method, *parts)
+
+
+def show_coverage(method: str, means: dict[str, Tensor], variances: dict[str, Tensor]) -> None:
+    # Each unknown's place in its flattened tensor, and its true value.
+    truths = {"coupling": (2, -0.5), "gain": (0, 0.125), "output log-precision": (0, 8.0)}
+    for (label, (place, value)), key in zip(truths.items(), means, strict=False):
+        mean, variance = (part[key].flatten(1)[:, place] for part in (means, variances))
+        spread = f"({mean.mean():.3f} ± {mean.std():.3f})"
+        print(f"  {method}: {label}", covered(mean, variance, value), spread, flush=True)
+
+
+def with_kalman_scheme(model: GeneralizedFilter) -> GeneralizedFilter:
+    model = copy.deepcopy(model)
+    model.scheme, model.smoothness = "kalman", "auto"
+    return model
+
+
+def intervals(found: Posterior, truth: Simulation) -> str:
+    shares = "states " + covered(found.states[0], found.state_variances[0], truth.states[0])
+    if truth.causes[0].numel():
+        shares += ", cause " + covered(found.causes[0], found.cause_variances[0], truth.causes[0])
+    return shares
+
+
+def calibrated(generator: torch.Generator) -> None:
+    """The records of `coverage`, under the Kalman scheme."""
+    for name, cause in CAUSES:
+        truth = oscillator().simulate(32, batch_size=RECORDS, cause=cause, generator=generator)
+        print(
+            f"The cause is {name}:",
+            intervals(with_kalman_scheme(oscillator()).infer(truth.y), truth),
+        )
+        start = with_kalman_scheme(oscillator(0.0, 0.0))
+        estimate = learn_by_passes(start, truth.y, unknowns(1.0), shared=False)
+        show_coverage("passes", estimate.means, estimate.variances)
 
 
 def selection(generator: torch.Generator) -> None:
@@ -223,13 +263,21 @@ def kalman(generator: torch.Generator) -> None:
                 ]
                 result = error(run(model, test.y, best), test)
                 print(f"{name}, noise smoothness {smoothness}, {method} {best}: RMS {result:.3f}")
+            found = with_kalman_scheme(model).infer(test.y)
+            print(
+                f"{name}, noise smoothness {smoothness}, Kalman scheme: RMS "
+                f"{error(found.states[0], test):.3f}; 90% intervals hold {intervals(found, test)}; "
+                f"median smoothness {found.smoothness.median(0).values.numpy().round(2)}",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (coverage, selection, kalman, spm)}
+    studies = {study.__name__: study for study in (coverage, calibrated, selection, kalman, spm)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
+    warnings.simplefilter("ignore", ResidualWarning)  # The studies measure what it warns of.
     with torch.no_grad():
         studies[arguments.study](torch.Generator().manual_seed(arguments.seed))

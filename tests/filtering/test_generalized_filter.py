@@ -3,6 +3,8 @@ import math
 
 import pytest
 import torch
+from scipy.integrate import quad
+from scipy.stats import norm
 from torch import nn
 from torch.distributions import MultivariateNormal
 from torch.testing import assert_close
@@ -51,6 +53,28 @@ def test_free_energy_is_the_exact_surprise_of_a_gaussian_window(missing, generat
     covariance = torch.kron(in_time, in_space)[seen][:, seen]
     surprise = -MultivariateNormal(0 * window[seen], covariance).log_prob(window[seen])
     assert_close(static_model(order=2).infer(y).bin_free_energy[0, 3], surprise / 3)
+
+
+def test_free_energy_integrates_over_the_shrinkage_prior():
+    """At first order and without a flow, the window's integral splits into two of one variable."""
+    level = Level(
+        f=lambda x, v: 0 * x,
+        g=lambda x, v: x,
+        x0=[0.0],
+        output_log_precision=math.log(4),
+        state_log_precision=math.log(9),
+    )
+    model = GeneralizedFilter([level], order=1, shrinkage=3.0, shrinkage_smoothness=2.0)
+    found = model.infer(torch.tensor([[[0.0], [0.5], [2.0]]], dtype=torch.float64))
+
+    def of_value(x):
+        return norm.pdf(2.0, x, 1 / 2) * math.exp(-3 * x**2 / 2)
+
+    def of_slope(x):  # The slope of noise of smoothness s has 1 / (2 s^2) of its variance.
+        return norm.pdf(1.5, x, 2**0.5 / 2) * norm.pdf(x, 0, 1 / 3) * math.exp(-3 * 8 * x**2 / 2)
+
+    surprise = -math.log(quad(of_value, -5, 5)[0] * quad(of_slope, -5, 5)[0])
+    assert found.bin_free_energy[0, 2].item() == pytest.approx(surprise / 2)
 
 
 def test_embedding_recovers_the_derivatives_of_a_polynomial():

@@ -12,6 +12,7 @@ from torchpc._checks import has_values
 from torchpc._torch_internals import flatten
 
 _FEWEST_SQUARINGS, _MOST_SQUARINGS = 9, 200
+_DOUBLINGS = 12
 
 
 def linear_response(jacobian: Tensor, forcing: Tensor, step_size: float = 1.0) -> Tensor:
@@ -56,6 +57,32 @@ def descent_response(jacobian: Tensor, forcing: Tensor) -> Tensor:
         change = torch.baddbmm(change, change, change, beta=2)
     size = jacobian.shape[-1]
     return change[:, :size, size]
+
+
+def linear_spread(jacobian: Tensor, diffusion: Tensor) -> tuple[Tensor, Tensor]:
+    """Solve dz = A z dt + dW over a unit step, where dW has covariance B dt:
+
+        z(1) = T z(0) + N(0, Q),    T = exp(A),    Q = integral of exp(A t) B exp(A' t) dt
+
+    Van Loan's exponential holds exp(-A), which would swamp Q if A is stiff. So it is taken over a
+    short step, which is then doubled.
+
+    Args:
+        jacobian: A, (batch, size, size).
+        diffusion: B, likewise.
+
+    Returns:
+        T and Q.
+    """
+    size = jacobian.shape[-1]
+    joint = torch.cat([torch.cat([jacobian, diffusion], -1), pad(-jacobian.mT, (size, 0))], -2)
+    short = torch.linalg.matrix_exp(joint * 0.5**_DOUBLINGS)
+    transition = short[:, :size, :size]
+    spread = short[:, :size, size:] @ transition.mT
+    for _ in range(_DOUBLINGS):
+        spread = torch.baddbmm(spread, transition @ spread, transition.mT)
+        transition = transition @ transition
+    return transition, spread
 
 
 def _bordered(jacobian: Tensor, forcing: Tensor) -> Tensor:

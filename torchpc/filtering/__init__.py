@@ -4,6 +4,7 @@ from torchpc.filtering.generalized_filter import GeneralizedFilter
 from torchpc.filtering.learning import Estimate, OnlineEstimate, learn_by_passes, learn_online
 from torchpc.filtering.level import Level
 from torchpc.filtering.posterior import FilterState, Posterior
+from torchpc.filtering.residuals import ResidualWarning
 from torchpc.filtering.simulation import Simulation
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "Level",
     "OnlineEstimate",
     "Posterior",
+    "ResidualWarning",
     "Simulation",
     "learn_by_passes",
     "learn_online",

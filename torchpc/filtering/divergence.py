@@ -16,7 +16,7 @@ def explain(hierarchy: Hierarchy, u: Tensor, record: int, bin_index: int) -> NoR
     """Raise the error for a filter that fails after the estimate `u`, naming the level."""
     u = u.detach()
     where = f"GeneralizedFilter diverged at bin {bin_index} of record {record}"
-    value, log_precision = hierarchy(u).detach()
+    value, log_precision = hierarchy.channels(u).detach()
     # Forward mode, because a NaN in one channel would spread to all in reverse mode.
     slope = torch.func.jacfwd(hierarchy.predict)(u).detach()
     for failed, names, trouble in [

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +12,7 @@ from torchpc._float64 import has_float64, to_float64
 from torchpc._quantity import Quantity
 from torchpc._torch_internals import flatten
 from torchpc.errors import InputError
-from torchpc.filtering.level import Level
+from torchpc.filtering.level import CORRELATIONS, Level
 
 _PRECISIONS = ("output_log_precision", "state_log_precision")
 
@@ -38,6 +38,24 @@ class _InFloat64(TorchFunctionMode):
         return _widened(func(*args, **kwargs))
 
 
+class Generated(NamedTuple):
+    """What one sample's states, top cause and noise give rise to. Each is a vector.
+
+    Attributes:
+        motion: That of the states, per bin.
+        data: y.
+        variables: The states, and the causes that the levels receive.
+        signal: y before its noise.
+        hidden_noise: What was added to each cause, and to each motion per bin.
+    """
+
+    motion: Tensor
+    data: Tensor
+    variables: Tensor
+    signal: Tensor
+    hidden_noise: Tensor
+
+
 class Hierarchy(nn.Module):
     """Stacks the levels. With m levels, lowest first:
 
@@ -54,8 +72,10 @@ class Hierarchy(nn.Module):
         cause_log_precision: Quantity,
         interval: float,
         device: torch.device,
+        forward_mode: bool = False,
     ) -> None:
         super().__init__()
+        self.forward_mode = forward_mode  # How Jacobians are to be taken.
         self.levels, self.cause_log_precision, self.interval = levels, cause_log_precision, interval
         self.widen = not all(has_float64(x.device) for x in (*self.parameters(), *self.buffers()))
         self.each_level = cast(list[Level], list(levels))  # A ModuleList is slow to walk.
@@ -78,6 +98,11 @@ class Hierarchy(nn.Module):
             )
         if not len(self.start):
             raise InputError("the model has no states and no causes to infer; give x0 or v0")
+        # With C the correlation among all channels, C = mixing mixing'. None if they have none.
+        self.mixing = self._mixing()
+        if self.mixing is not None:
+            identity = torch.diag(torch.ones_like(self.mixing[0]))
+            self.unmixing = torch.linalg.solve_triangular(self.mixing, identity, upper=False)
 
     def float64(self) -> AbstractContextManager[Any]:
         """Return the context in which to call the levels. It costs nothing unless needed."""
@@ -117,9 +142,57 @@ class Hierarchy(nn.Module):
         sizes = [self.data_size, *self.cause_sizes, *self.state_sizes]
         return torch.cat([value.expand(size) for value, size in zip(values, sizes, strict=True)])
 
-    def forward(self, u: Tensor) -> Tensor:
+    def channels(self, u: Tensor) -> Tensor:
         """Return the channels and their log-precisions, shape (2, channels)."""
         return torch.stack([self.predict(u), self.log_precisions(u)])
+
+    def generate(self, x: Tensor, top: Tensor, noise: Tensor) -> Generated:
+        """Run the levels from the top, with independent unit `noise` for each channel."""
+        noise = noise if self.mixing is None else self.mixing @ noise
+        on_outputs, on_states = (list(parts) for parts in self.split_channels(noise))
+        motions: list[Tensor] = []
+        with self.float64():
+            on_outputs[-1] = (-self.cause_log_precision(x) / 2).exp() * on_outputs[-1]
+            outputs = [top + on_outputs[-1]]
+            for index, own in reversed(list(enumerate(x.split(self.state_sizes)))):
+                level, v = self.each_level[index], outputs[0]
+                for name, parts in zip(_PRECISIONS, (on_outputs, on_states), strict=True):
+                    parts[index] = parts[index] * (level.log_precision(name, own, v) * -0.5).exp()
+                signal = level.g(own, v)
+                outputs.insert(0, signal + on_outputs[index])
+                motions.insert(0, level.motion(own, v) + on_states[index])
+        motion, variables = torch.cat(motions) * self.interval, torch.cat([x, *outputs[1:]])
+        hidden = torch.cat([*on_outputs[1:], torch.cat(on_states) * self.interval])
+        return Generated(motion, outputs[0], variables, signal, hidden)
+
+    def weigh(self, errors: Tensor, log_precision: Tensor) -> Tensor:
+        """Multiply (batch, channels, ...) by the precision exp(p / 2) inv(C) exp(p / 2)."""
+        scale = (log_precision / 2).exp()[..., None]
+        scaled = scale * errors.reshape(*errors.shape[:2], -1)
+        if self.mixing is not None:
+            scaled = self.unmixing.T @ self.unmixing @ scaled
+        return (scale * scaled).view_as(errors)
+
+    def forward(self, method: str, *arguments: Tensor) -> Any:
+        """Call a method by name, which lets `functional_call` reach it."""
+        return getattr(self, method)(*arguments)
+
+    def _mixing(self) -> Tensor | None:
+        roots = [
+            [level.correlation_root(name) for level in self.each_level] for name in CORRELATIONS
+        ]
+        blocks = [*roots[0], None, *roots[1]]
+        if all(block is None for block in blocks):
+            return None
+        sizes = [self.data_size, *self.cause_sizes, *self.state_sizes]
+        return torch.block_diag(
+            *(
+                self.start.new_ones(size).diag()
+                if block is None
+                else to_float64(block, self.start.device)
+                for block, size in zip(blocks, sizes, strict=True)
+            )
+        )
 
     def _check(self, index: int, x: Tensor, v: Tensor) -> Tensor:
         """Try each function of a level once, and return its output."""
@@ -141,6 +214,12 @@ class Hierarchy(nn.Module):
                 raise InputError(
                     f"{name} of {where} must have 1 or {size} values, "
                     f"got shape {tuple(value.shape)}"
+                )
+        for name, size in zip(CORRELATIONS, (len(output), len(x)), strict=True):
+            root = level.correlation_root(name)
+            if root is not None and len(root) != size:
+                raise InputError(
+                    f"{name} of {where} must have shape {(size, size)}, got {tuple(root.shape)}"
                 )
         return output.double()
 

@@ -7,9 +7,20 @@ from torch import Tensor
 
 
 def value_and_jacobian(
-    function: Callable[..., Tensor], outputs: int, u: Tensor, *others: Tensor
+    function: Callable[..., Tensor], outputs: int, u: Tensor, *others: Tensor, forward: bool = False
 ) -> tuple[Tensor, Tensor]:
-    """Return each sample's flattened value, (batch, outputs), and its Jacobian in u."""
+    """Return each sample's flattened value, (batch, outputs), and its Jacobian in u.
+
+    `forward` takes it in forward mode, which is slower, but runs under activation checkpointing.
+    """
+    if forward:
+
+        def twice(*sample: Tensor) -> tuple[Tensor, Tensor]:
+            value = function(*sample).flatten()
+            return value, value
+
+        slopes, values = torch.func.vmap(torch.func.jacfwd(twice, has_aux=True))(u, *others)
+        return values, slopes
     # One copy of the sample per output gives every row from one backward pass, with half the
     # overhead of vmap(jacrev).
     u, *rest = (part.repeat_interleave(outputs, 0) for part in (u, *others))

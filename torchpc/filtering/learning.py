@@ -7,14 +7,16 @@ import torch
 from torch import Tensor
 
 from torchpc._checks import require_count, require_positive
-from torchpc.errors import DivergenceError
-from torchpc.filtering.generalized.learning import one_pass, online
+from torchpc.errors import DivergenceError, InputError
+from torchpc.filtering.generalized import learning as generalized
 from torchpc.filtering.generalized_filter import GeneralizedFilter
 from torchpc.filtering.hierarchy import Hierarchy
+from torchpc.filtering.kalman import learning as kalman
 from torchpc.filtering.level import Values
+from torchpc.filtering.passes import descend
 from torchpc.filtering.posterior import Posterior, by_level
 from torchpc.filtering.records import Chunk, take_chunk
-from torchpc.filtering.unknowns import Assessment, Unknowns
+from torchpc.filtering.unknowns import Unknowns
 
 
 @dataclass(frozen=True)
@@ -88,31 +90,22 @@ def learn_by_passes(
     require_positive("tolerance", tolerance, or_zero=True)
     y = torch.as_tensor(y)
     hierarchy, chunk, unknowns = _prepare(model, y, cause_prior, prior_variances)
-    prior, groups = unknowns.prior_precision, 1 if shared else len(y)
-    assess = one_pass(
-        model._equations(hierarchy), chunk, unknowns, groups=groups, mean_field=mean_field
-    )
-
-    offsets = prior.new_zeros(groups, len(prior))
-    energy, curvature, step, gain = assess(offsets)
-    history = [energy + (curvature.logdet() - prior.log().sum()) / 2]
-    while len(history) < passes and (moving := gain >= tolerance).any():
-        try:
-            new = assess(offsets + step)
-            accept = moving & (new.energy.isfinite() if mean_field else new.energy < energy)
-        except DivergenceError:
-            new, accept = Assessment(energy, curvature, step, gain), torch.zeros_like(moving)
-        shorter = torch.where(moving, 0.5, 1.0)
-        offsets = offsets + step * accept[:, None]
-        kept = (energy, curvature, step * shorter[:, None], gain * shorter)
-        energy, curvature, step, gain = (
-            torch.where(accept.view(-1, *[1] * (old.ndim - 1)), fresh, old)
-            for fresh, old in zip(new, kept, strict=True)
+    count, groups = len(unknowns.prior_precision), 1 if shared else len(y)
+    if model.scheme == "generalized":
+        equations, prior = model._equations(hierarchy), unknowns.prior_precision
+        assess = generalized.one_pass(
+            equations, chunk, unknowns, groups=groups, mean_field=mean_field
         )
-        history.append(energy + (curvature.logdet() - prior.log().sum()) / 2)
-
-    pick = 0 if shared else slice(None)
-    offsets, covariance = (offsets + step)[pick], torch.linalg.inv(curvature)[pick]
+    elif mean_field:
+        raise InputError('mean_field=True takes the steps of DEM, which need scheme="generalized"')
+    else:
+        settings = (model.smoothness, model.x0_variance)
+        assess, prior = kalman.one_pass(hierarchy, chunk, unknowns, *settings, groups=groups)
+    found = descend(
+        assess, prior, groups=groups, passes=passes, tolerance=tolerance, monotone=not mean_field
+    )
+    offsets, curvature, history, converged = (part[0] if shared else part for part in found)
+    offsets, covariance = offsets[..., :count], torch.linalg.inv(curvature)[..., :count, :count]
     if not offsets.isfinite().all():
         raise DivergenceError(
             f"learning {', '.join(prior_variances)} gave no finite step; start from values at "
@@ -124,8 +117,8 @@ def learn_by_passes(
         means=unknowns.values(offsets),
         variances=unknowns.spread(covariance.diagonal(0, -2, -1)),
         covariance=covariance,
-        free_energy=torch.stack(history, -1)[pick] / (model.order + 1 if mean_field else 1),
-        converged=(gain < tolerance)[pick],
+        free_energy=history / (model.order + 1 if mean_field else 1),
+        converged=converged,
     )
 
 
@@ -153,11 +146,13 @@ def learn_online(
         damping: The paper's kappa: more makes learning slower and steadier. By default the
             number of bins, as in the paper.
     """
+    if model.scheme != "generalized":
+        raise InputError('learn_online needs scheme="generalized"; or use learn_by_passes')
     y = torch.as_tensor(y)
     hierarchy, chunk, unknowns = _prepare(model, y, cause_prior, prior_variances)
     damping = len(chunk.bins) if damping is None else damping
     require_positive("damping", damping)
-    offsets, means, covariance, beliefs, last = online(
+    offsets, means, covariance, beliefs, last = generalized.online(
         model._equations(hierarchy), chunk, unknowns, damping
     )
     return OnlineEstimate(

@@ -11,18 +11,40 @@ from torchpc.errors import InputError
 
 Function = Callable[[Tensor, Tensor], Tensor]
 Values = float | Sequence[float] | Tensor
+Matrix = Sequence[Sequence[float]] | Tensor
+
+CORRELATIONS = ("output_correlation", "state_correlation")
 
 
 def vector(name: str, value: Values, learn: Collection[str] = ()) -> Quantity:
     """Hold a number or a vector in float64, as a parameter if `name` is in `learn`."""
-    try:
-        device = value.device if isinstance(value, Tensor) else torch.get_default_device()
-        values = to_float64(value, device if has_float64(device) else torch.device("cpu"))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be a number or a vector, got {value!r}") from error
+    values = _numbers(name, value, "a number or a vector")
     if values.ndim > 1:
         raise InputError(f"{name} must be a number or a vector, got shape {tuple(values.shape)}")
     return Quantity(name, values.reshape(-1), learn=learn, sign="any")
+
+
+def _correlation(name: str, value: Matrix, learn: Collection[str]) -> Quantity:
+    """Hold a correlation matrix as its Cholesky factor."""
+    matrix = _numbers(name, value, "a matrix")
+    if matrix.ndim != 2 or not 0 < len(matrix) == matrix.shape[1]:
+        raise InputError(f"{name} must be a square matrix, got shape {tuple(matrix.shape)}")
+    root, failed = torch.linalg.cholesky_ex(matrix)
+    flaws = torch.cat([(matrix - matrix.T).flatten(), matrix.diagonal() - 1])
+    if failed or not flaws.abs().max() < 1e-5:
+        raise InputError(
+            f"{name} must be symmetric and positive definite, with ones on its diagonal; "
+            "the variances belong in the log-precision"
+        )
+    return Quantity(name, root.contiguous(), learn=learn, sign="any")
+
+
+def _numbers(name: str, value: Values | Matrix, kind: str) -> Tensor:
+    device = value.device if isinstance(value, Tensor) else torch.get_default_device()
+    try:
+        return to_float64(value, device if has_float64(device) else torch.device("cpu"))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be {kind}, got {value!r}") from error
 
 
 class Level(nn.Module):
@@ -42,7 +64,9 @@ class Level(nn.Module):
         output_log_precision: Minus the log variance of z: a number, one per output, or a function
             or module of (x, v).
         state_log_precision: The same for w.
-        learn: Which of "x0", "output_log_precision" and "state_log_precision" are parameters.
+        output_correlation: The correlation matrix among the entries of z; by default none.
+        state_correlation: The same for w.
+        learn: Which of "x0", the log-precisions and the correlations are parameters, by name.
             The parameters of modules given as `f` and `g` always are.
     """
 
@@ -54,6 +78,8 @@ class Level(nn.Module):
         x0: Values | None = None,
         output_log_precision: Values | Function = 0.0,
         state_log_precision: Values | Function = 0.0,
+        output_correlation: Matrix | None = None,
+        state_correlation: Matrix | None = None,
         learn: Collection[str] = (),
     ) -> None:
         super().__init__()
@@ -73,11 +99,22 @@ class Level(nn.Module):
             setattr(self, name, value if callable(value) else vector(name, value, learn))
             if not callable(value) and (f is not None or name == "output_log_precision"):
                 learnable.append(name)
+        for name, matrix in zip(CORRELATIONS, (output_correlation, state_correlation), strict=True):
+            if matrix is not None:
+                setattr(self, name, _correlation(name, matrix, learn))
+                learnable.append(name)
         require_learnable(learn, learnable)
 
     def motion(self, x: Tensor, v: Tensor) -> Tensor:
         """Return f(x, v), which is empty for a level without states."""
         return x if self.f is None else self.f(x, v)
+
+    def correlation_root(self, name: str) -> Tensor | None:
+        """Return the lower triangular L with L L' the correlation called `name`, if it has one."""
+        if not hasattr(self, name):
+            return None
+        root = getattr(self, name)().tril()
+        return root / root.norm(dim=1, keepdim=True)
 
     def log_precision(self, name: str, x: Tensor, v: Tensor) -> Tensor:
         """Return the log-precision called `name` at (x, v), as one number or one per channel."""

@@ -14,6 +14,7 @@ class FilterState(NamedTuple):
 
     Attributes:
         mean: The generalized states and causes at the next bin, (batch, coordinates), in float64.
+            The Kalman scheme packs its smoothness, mean and covariance into it.
         recent: The last samples of the data and of the prior, (batch, samples, channels).
         filtered: The number of bins returned so far.
         received: The number of samples given so far.
@@ -45,7 +46,11 @@ class Posterior:
         bin_free_energy: Each bin's share of the free energy, (batch, time), in nats.
         state: Pass it back to continue the record.
         trace: With `record=True`, the means of all states, then all causes, with their
-            derivatives per bin: (batch, time, variables, order + 1).
+            derivatives per bin: (batch, time, variables, order + 1). The Kalman scheme has
+            derivative 0 alone.
+        residuals: What is left of y, in standard deviations, with NaN where it is missing: y - g
+            over its noise, or in the Kalman scheme each sample's whitened forecast error.
+        smoothness: In the Kalman scheme, that of the data's noise and of the others, (batch, 2).
     """
 
     states: tuple[Tensor, ...]
@@ -60,6 +65,8 @@ class Posterior:
     bin_free_energy: Tensor
     state: FilterState
     trace: Tensor | None = None
+    residuals: Tensor | None = None
+    smoothness: Tensor | None = None
 
     @property
     def state_variances(self) -> tuple[Tensor, ...]:
@@ -87,7 +94,9 @@ class Beliefs(NamedTuple):
         error: (channels,), with motions per bin.
         weighted: The errors times their precision.
         energy: The bin's free energy.
+        residuals: (data channels,).
         trace: (variables, derivatives), or None.
+        smoothness: (batch, 2) for the whole record, or None.
     """
 
     mean: Tensor
@@ -96,14 +105,16 @@ class Beliefs(NamedTuple):
     error: Tensor
     weighted: Tensor
     energy: Tensor
+    residuals: Tensor
     trace: Tensor | None
+    smoothness: Tensor | None = None
 
 
 def by_level(hierarchy: Hierarchy, beliefs: Beliefs, state: FilterState, y: Tensor) -> Posterior:
     """Split the beliefs by level, on the device of the record `y` and in its precision."""
     dtype = torch.float64 if y.dtype == torch.float64 else torch.float32
-    mean, covariance, prediction, error, weighted, energy, trace = Beliefs._make(
-        None if part is None else part.to(dtype).to(y.device) for part in beliefs
+    mean, covariance, prediction, error, weighted, energy, residuals, trace, smoothness = (
+        Beliefs._make(None if part is None else part.to(dtype).to(y.device) for part in beliefs)
     )
     states, causes = hierarchy.split(mean)
     sizes = hierarchy.state_sizes + hierarchy.cause_sizes
@@ -123,4 +134,6 @@ def by_level(hierarchy: Hierarchy, beliefs: Beliefs, state: FilterState, y: Tens
         bin_free_energy=energy,
         state=state,
         trace=trace,
+        residuals=residuals,
+        smoothness=smoothness,
     )

@@ -58,7 +58,7 @@ def smooth_noise(
 
 def simulate(
     hierarchy: Hierarchy,
-    smoothness: float,
+    smoothness: float | tuple[float, float],
     steps: int,
     batch_size: int,
     cause: Tensor | None,
@@ -70,36 +70,27 @@ def simulate(
     require_count("steps", steps, least=2)
     require_count("batch_size", batch_size)
     require_positive("noise", noise, or_zero=True)
-    like, levels = hierarchy.start, hierarchy.each_level
+    like = hierarchy.start
     shape = (batch_size, (steps - 1) * _NOISE_PER_BIN + 1, hierarchy.data_size + len(like))
     require_memory("this simulation", 32.0 * math.prod(shape), "draw fewer or shorter records")
-    draws = noise * smooth_noise(shape, smoothness * _NOISE_PER_BIN, like, generator)
+    groups = (
+        zip(smoothness, (hierarchy.data_size, len(like)), strict=True)
+        if isinstance(smoothness, tuple)
+        else [(smoothness, shape[2])]
+    )
+    draws = noise * torch.cat(
+        [smooth_noise((*shape[:2], n), s * _NOISE_PER_BIN, like, generator) for s, n in groups], -1
+    )
     top_shape = (batch_size, steps, hierarchy.cause_sizes[-1])
     top = top_cause("cause", cause, top_shape, like)
-    with hierarchy.float64():
-        spread = (-hierarchy.cause_log_precision(like) / 2).exp() * (cause is None)
+    if cause is not None:
+        hierarchy.split_channels(draws)[0][-1].zero_()
 
-    def descend(x: Tensor, v: Tensor, draw: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return one sample's motion, its data and causes, and its noise-free data."""
-        on_outputs, on_states = hierarchy.split_channels(draw)
-        outputs = [v + spread * on_outputs[-1]]
-        motions: list[Tensor] = []
-        parts = zip(levels, x.split(hierarchy.state_sizes), on_outputs, on_states, strict=False)
-        for level, own, z, w in reversed(list(parts)):
-            v = outputs[0]
-            with hierarchy.float64():
-                signal, motion = level.g(own, v), level.motion(own, v)
-                z = z * (level.log_precision("output_log_precision", own, v) * -0.5).exp()
-                w = w * (level.log_precision("state_log_precision", own, v) * -0.5).exp()
-            outputs.insert(0, signal + z)
-            motions.insert(0, motion + w)
-        return torch.cat(motions) * hierarchy.interval, torch.cat(outputs), signal
-
-    each = torch.func.vmap(descend)
+    each = torch.func.vmap(hierarchy.generate)
     x = _first_states(hierarchy, states, batch_size)
     if x.shape[1]:
         x = integrate(
-            lambda t, x, inputs: each(x, *inputs)[0],
+            lambda t, x, inputs: each(x, *inputs).motion,
             x,
             (Signal(top), Signal(draws, interval=1 / _NOISE_PER_BIN)),
             steps=(steps - 1) * _STEPS_PER_BIN,
@@ -112,9 +103,9 @@ def simulate(
         ).trace
     else:
         x = x[:, None].expand(-1, steps, -1)
-    _, outputs, signal = torch.func.vmap(each)(x, top, draws[:, ::_NOISE_PER_BIN])
-    y, *causes = outputs.split([hierarchy.data_size, *hierarchy.cause_sizes], -1)
-    return Simulation(y, signal, tuple(x.split(hierarchy.state_sizes, -1)), tuple(causes))
+    made = torch.func.vmap(each)(x, top, draws[:, ::_NOISE_PER_BIN])
+    hidden, causes = hierarchy.split(made.variables)
+    return Simulation(made.data, made.signal, tuple(hidden), tuple(causes))
 
 
 def _first_states(hierarchy: Hierarchy, states: Sequence[Values] | None, batch_size: int) -> Tensor:

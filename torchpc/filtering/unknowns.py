@@ -1,7 +1,7 @@
 """The tensors of a model that Bayesian learning is to estimate, as one vector of offsets."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,25 +13,6 @@ from torchpc.errors import InputError
 from torchpc.filtering.hierarchy import Hierarchy
 from torchpc.filtering.level import Values
 from torchpc.filtering.records import Chunk
-
-# A quadratic describes the free energy over about this change in a log-precision.
-LARGEST_PRECISION_STEP = 2.0
-
-
-class Assessment(NamedTuple):
-    """What one pass over the data says of the offsets, for each group of records.
-
-    Attributes:
-        energy: The free energy plus that of the offsets under their prior.
-        curvature: Its curvature in the offsets.
-        step: The step to take.
-        gain: The fall in energy that the step promises.
-    """
-
-    energy: Tensor
-    curvature: Tensor
-    step: Tensor
-    gain: Tensor
 
 
 class _Unknown(NamedTuple):
@@ -80,13 +61,13 @@ class Unknowns:
             chunk.data.device,
         )
 
-    def channels(self, u: Tensor, offsets: Tensor) -> Tensor:
-        """Evaluate the hierarchy for one sample, with its tensors moved by `offsets`."""
+    def call(self, method: str, offsets: Tensor, *arguments: Tensor) -> Any:
+        """Call a method of the hierarchy for one sample, with its tensors moved by `offsets`."""
         moves = zip(self.entries.values(), self.spread(offsets).values(), strict=True)
         tensors = {
             entry.path: entry.tensor.detach().to(move.device) + move for entry, move in moves
         }
-        return torch.func.functional_call(self.hierarchy, tensors, (u,))
+        return torch.func.functional_call(self.hierarchy, tensors, (method, *arguments))
 
     def spread(self, vector: Tensor) -> dict[str, Tensor]:
         """Lay (..., unknowns) out in the shapes of the named tensors, with 0 in fixed entries."""
@@ -111,7 +92,7 @@ class Unknowns:
 
 
 def _estimable(hierarchy: Hierarchy) -> dict[str, tuple[str, Tensor, Tensor]]:
-    """List each floating tensor but the initial states, by name: its path, itself, its value."""
+    """List each floating tensor that can be estimated, by name: its path, itself, its value."""
     found: dict[str, tuple[str, Tensor, Tensor]] = {}
     for prefix, module in hierarchy.named_modules():
         if not isinstance(module, Quantity):
@@ -119,6 +100,6 @@ def _estimable(hierarchy: Hierarchy) -> dict[str, tuple[str, Tensor, Tensor]]:
             found |= {name: (name, item, item) for name, item in own if item.is_floating_point()}
         elif not module.signed:  # A positive quantity is estimated on its log scale.
             found[f"{prefix}.shift"] = (f"{prefix}.shift", module.shift, module.shift)
-        elif not prefix.endswith(".x0"):
+        elif not prefix.endswith((".x0", ".output_correlation", ".state_correlation")):
             found[prefix] = (f"{prefix}.shift", module.shift, module())
     return found

@@ -27,6 +27,12 @@ def neural_filter(**options):
 CASES = [
     Case("GeneralizedFilter", neural_filter, lambda n: torch.randn(n, 4, 2), float64_inside=True),
     Case(
+        "GeneralizedFilter, Kalman scheme",
+        lambda compile=False: neural_filter(scheme="kalman"),
+        lambda n: torch.randn(n, 4, 2),
+        float64_inside=True,
+    ),
+    Case(
         "Birdsong",
         lambda **options: Birdsong(order=2, learn=("output_log_precision",), **options),
         lambda n: torch.randn(n, 4, 2) + torch.tensor([1.0, 8.0]),

@@ -154,6 +154,13 @@ def embed(layout: Coordinates, chunk: Chunk) -> Evidence:
     per_bin = 4 * layout.kept.numel() + 2 * layout.variables**2 + 2 * layout.coordinates
     per_bin += 4 * hierarchy.data_size * (order + 1) ** 2
     require_room(hierarchy, len(chunk.data), len(bins), per_bin)
+    if hasattr(hierarchy.levels[0], "output_correlation") and has_values(chunk.data):
+        absent = chunk.data.isnan()
+        if (absent != absent[..., :1]).any():
+            raise InputError(
+                "with output_correlation, the generalized scheme needs the channels of a sample "
+                'to be missing together; set scheme="kalman", which takes any gaps'
+            )
     data = embed_data(chunk.data, bins, chunk.first, layout.precision[0])
     prior = embed_prior(chunk.prior, bins, chunk.first, layout.cause_order, order)
     between = pad(data.given, (0, 0, 0, sum(hierarchy.cause_sizes[:-1])))

@@ -6,6 +6,7 @@ e are the generalized errors, J = de/du, P is their precision, and K is the rate
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -97,7 +98,9 @@ class Equations(Coordinates):
         return self.counts - pad(evidence.missing, (0, len(self.counts) - self.hierarchy.data_size))
 
     def weigh(self, columns: Tensor, log_precision: Tensor) -> Tensor:
-        """Multiply (batch, channels, order + 1, any) by P = inv(V) kron diag(exp(p))."""
+        """Multiply (batch, channels, order + 1, any) by P = inv(V) kron the channels' precision."""
+        if self.hierarchy.mixing is not None:
+            return self.hierarchy.weigh(self.precision @ columns, log_precision)
         return (log_precision.exp()[..., None, None] * self.precision) @ columns
 
     def weighted(self, errors: Errors) -> Tensor:
@@ -160,6 +163,8 @@ class Equations(Coordinates):
         """
         counts = self.observed_counts(evidence)
         normalizers = counts * (seen.log_precision - math.log(2 * math.pi)) + self.log_volumes
+        if self.hierarchy.mixing is not None:
+            normalizers = normalizers - counts * self.hierarchy.mixing.diagonal().square().log()
         twice = (self.energies(seen) - normalizers).sum(-1) + ((u @ self.shrinkage) * u).sum(-1)
         if evidence.log_volume is not None:
             twice = twice + evidence.log_volume.sum(-1)
@@ -171,11 +176,12 @@ class Equations(Coordinates):
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return the channels, their Jacobian, the log-precisions and theirs, at order 0."""
         size = len(self.counts)
+        tangent = partial(value_and_jacobian, forward=self.hierarchy.forward_mode)
         if parameters is not None and self.parameterized is not None:
-            values, slopes = value_and_jacobian(self.parameterized, 2 * size, u, parameters)
+            values, slopes = tangent(self.parameterized, 2 * size, u, parameters)
         elif self.hierarchy.state_dependent:
-            values, slopes = value_and_jacobian(self.hierarchy.forward, 2 * size, u)
+            values, slopes = tangent(self.hierarchy.channels, 2 * size, u)
         else:
-            value, slope = value_and_jacobian(self.hierarchy.predict, size, u)
+            value, slope = tangent(self.hierarchy.predict, size, u)
             return value, slope, self.fixed_log_precision.expand_as(value), slope[..., :0]
         return values[:, :size], slopes[:, :size], values[:, size:], slopes[:, size:]

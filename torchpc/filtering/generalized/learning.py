@@ -12,9 +12,10 @@ from torchpc.filtering.generalized.coordinates import Evidence, embed
 from torchpc.filtering.generalized.equations import Equations
 from torchpc.filtering.generalized.scheme import blocks, read_out, track
 from torchpc.filtering.generalized.sensitivity import Sensitivity, sensitivity
+from torchpc.filtering.passes import LARGEST_PRECISION_STEP, Assessment
 from torchpc.filtering.posterior import Beliefs
 from torchpc.filtering.records import Chunk
-from torchpc.filtering.unknowns import LARGEST_PRECISION_STEP, Assessment, Unknowns
+from torchpc.filtering.unknowns import Unknowns
 
 _M_STEPS = 32
 
@@ -83,12 +84,12 @@ def online(
         equations.order + 1
     )
     covariance = torch.linalg.inv(information.cumsum(1) + prior.diag())
-    beliefs = read_out(equations, path, evidence, parameters=offsets)
+    beliefs = read_out(equations, chunk, path, evidence, parameters=offsets)
     return offsets, (covariance @ pull.cumsum(1))[..., 0], covariance, beliefs, last[:, : sizes[0]]
 
 
 def _prepare(equations: Equations, chunk: Chunk, unknowns: Unknowns) -> tuple[Tensor, Evidence]:
-    equations.parameterized = unknowns.channels
+    equations.parameterized = lambda u, offsets: unknowns.call("channels", offsets, u)
     count = len(unknowns.prior_precision)
     per_record = len(chunk.bins) * (count + len(equations.counts)) + equations.target.numel()
     unknowns.require_room(chunk, 4 * per_record)

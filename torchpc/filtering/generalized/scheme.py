@@ -1,10 +1,12 @@
 """The way of a record: it is embedded, the mean is carried through its bins, and read out."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from operator import itemgetter
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from torchpc._checks import has_values
 from torchpc.dynamics import Signal, fuse, iterate
@@ -32,9 +34,19 @@ def infer(
     """Return the beliefs at each bin of the chunk, and the mean after the last."""
     start = chunk.start(equations.initial_mean(len(chunk.data)))
     evidence = embed(equations, chunk)
+    checkpointed = gradient == "checkpoint" and torch.is_grad_enabled()
     with torch.set_grad_enabled(torch.is_grad_enabled() and gradient != "local"):
-        path, mean = track(equations, start, evidence, compile=compile, first_bin=chunk.bins.start)
-    return read_out(equations, path, evidence, record=record), mean
+        path, mean = track(
+            equations,
+            start,
+            evidence,
+            compile=compile,
+            checkpointed=checkpointed,
+            first_bin=chunk.bins.start,
+        )
+    return read_out(
+        equations, chunk, path, evidence, record=record, checkpointed=checkpointed
+    ), mean
 
 
 def track(
@@ -44,6 +56,7 @@ def track(
     *,
     system: System | None = None,
     compile: bool = False,
+    checkpointed: bool = False,
     first_bin: int = 0,
 ) -> tuple[Tensor, Tensor]:
     """Return the mean at each bin before its step, (batch, time, size), and after the last."""
@@ -54,7 +67,8 @@ def track(
 
     hierarchy = equations.hierarchy
     differentiable = torch.is_grad_enabled() and any(
-        part.requires_grad for part in (start, evidence.given, hierarchy(hierarchy.start))
+        part is not None and part.requires_grad
+        for part in (start, evidence.given, hierarchy.channels(hierarchy.start), hierarchy.mixing)
     )
     linearize = plain if compile or differentiable or not has_values(start) else Replayed(plain)
 
@@ -77,6 +91,7 @@ def track(
         tuple(Signal(part, interpolation="hold") for part in evidence if part is not None),
         steps=bins,
         record=lambda t, state, now: state[0],
+        gradient="checkpoint" if checkpointed else "unroll",
         name="GeneralizedFilter",
     )
     mean, sound_bins = solution.state
@@ -99,40 +114,50 @@ def _fused_system(equations: Equations, mean: Tensor, now: Evidence) -> Sequence
 
 def read_out(
     equations: Equations,
+    chunk: Chunk,
     path: Tensor,
     evidence: Evidence,
     *,
     record: bool = False,
+    checkpointed: bool = False,
     parameters: Tensor | None = None,
 ) -> Beliefs:
     """Compute the beliefs around `path`, the mean at each bin before that bin's step."""
-    variables = equations.variables
     flat = None if parameters is None else parameters.flatten(0, 1)
-    results = []
-    for rows, u, given in blocks(equations, path, evidence):
-        errors = equations.errors(u, given, None if flat is None else flat[rows])
-        seen = equations.seen(errors, given)
-        curvature, pull = equations.curvature(seen)
-        factor = equations.factor(curvature)
-        # Order 0 comes last, so its covariance needs only the last block of the factor.
-        corner = factor[:, -variables:, -variables:]
-        identity = torch.eye(variables, dtype=u.dtype, device=u.device)
-        root = torch.linalg.solve_triangular(corner, identity, upper=False)
-        weighted = equations.weighted(seen)[..., 0]
-        # The mean lags, and its energy would measure the lag rather than the model.
-        step = equations.to_mode(u, seen, pull, factor)
-        energy = equations.free_energy(u + step, given, seen.moved(step), factor)
-        energy = energy / (equations.order + 1)  # Each sample lies in that many windows.
-        results.append((root.mT @ root, seen.prediction, seen.value[..., 0], weighted, energy))
-    covariance, prediction, error, weighted, energy = (
+    read = partial(checkpoint, _read_bins, use_reentrant=False) if checkpointed else _read_bins
+    results = [
+        read(equations, u, given, None if flat is None else flat[rows])
+        for rows, u, given in blocks(equations, path, evidence)
+    ]
+    covariance, prediction, error, weighted, energy, log_precision = (
         torch.cat(parts).unflatten(0, path.shape[:2]) for parts in zip(*results, strict=True)
     )
-    mean, prediction = (
-        path[..., -variables:].clone(),
-        prediction[..., : equations.hierarchy.data_size],
-    )
+    y = chunk.data[:, chunk.bins.start - chunk.first : chunk.bins.stop - chunk.first]
+    data = slice(y.shape[-1])
+    residual = (error * (log_precision / 2).exp())[..., data].masked_fill(y.isnan(), torch.nan)
+    mean = path[..., -equations.variables :].clone()
     trace = equations.generalized(path) if record else None
-    return Beliefs(mean, covariance, prediction, error, weighted, energy, trace)
+    return Beliefs(
+        mean, covariance, prediction[..., data], error, weighted, energy, residual, trace
+    )
+
+
+def _read_bins(
+    equations: Equations, u: Tensor, given: Evidence, parameters: Tensor | None
+) -> tuple[Tensor, ...]:
+    seen = equations.seen(equations.errors(u, given, parameters), given)
+    curvature, pull = equations.curvature(seen)
+    factor, variables = equations.factor(curvature), equations.variables
+    # Order 0 comes last, so its covariance needs only the last block of the factor.
+    corner = factor[:, -variables:, -variables:]
+    identity = torch.eye(variables, dtype=u.dtype, device=u.device)
+    root = torch.linalg.solve_triangular(corner, identity, upper=False)
+    error, weighted = seen.value[..., 0], equations.weighted(seen)[..., 0]
+    # The mean lags, and its energy would measure the lag rather than the model.
+    step = equations.to_mode(u, seen, pull, factor)
+    energy = equations.free_energy(u + step, given, seen.moved(step), factor)
+    energy = energy / (equations.order + 1)  # Each sample lies in that many windows.
+    return root.mT @ root, seen.prediction, error, weighted, energy, seen.log_precision
 
 
 def blocks(

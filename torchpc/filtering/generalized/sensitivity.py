@@ -86,8 +86,17 @@ def sensitivity(
         1, 3
     )
 
-    gradient = error.flatten(1, 2).mT @ error_slope + jacobian.flatten(1)[:, None] @ jacobian_slope
+    by_channel = jacobian.view(*seen.value.shape[:2], -1)
     absorbed = jacobian.square().sum(-1).view_as(seen.value).sum(-1)
+    if equations.hierarchy.mixing is not None:
+        unmixing = equations.hierarchy.unmixing
+        absorbed = (by_channel * (unmixing.T @ unmixing @ by_channel)).sum(-1)
+        error, error_slope, jacobian, jacobian_slope = (
+            (unmixing @ part.reshape(*by_channel.shape[:2], -1)).view_as(part)
+            for part in (error, error_slope, jacobian, jacobian_slope)
+        )
+
+    gradient = error.flatten(1, 2).mT @ error_slope + jacobian.flatten(1)[:, None] @ jacobian_slope
     squares = equations.energies(seen) + absorbed
     counts = equations.observed_counts(evidence).expand_as(squares)
     if mean_field:

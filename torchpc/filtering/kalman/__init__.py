@@ -1,0 +1,1 @@
+"""The scheme that carries the covariance. Read `equations`, then `scheme`, which runs them."""
