@@ -3,9 +3,9 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
+from torchpc.energy.fast.plan import Plan
 from torchpc.errors import InputError
 from torchpc.models.architectures import convnet, mlp, residual_mlp
-from torchpc.nn.pc_network.plan import Plan
 
 
 def test_mlp_is_the_stated_function():

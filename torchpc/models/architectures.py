@@ -8,8 +8,8 @@ import torch
 from torch import nn
 
 from torchpc._checks import require_choice, require_count, require_memory
+from torchpc.energy.fast.residual import Residual, Scale
 from torchpc.errors import InputError
-from torchpc.nn.residual import Residual, Scale
 
 _ACTIVATIONS = {
     "tanh": nn.Tanh,

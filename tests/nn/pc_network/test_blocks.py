@@ -9,8 +9,8 @@ from torch.nn.utils import parametrizations, prune
 from torch.testing import assert_close
 
 from tests.nn.pc_network import naive
+from torchpc.energy.fast.plan import Plan
 from torchpc.nn.pc_network import PCNetwork, Residual, Scale
-from torchpc.nn.pc_network.plan import Plan
 
 
 class Opaque(nn.Sequential):

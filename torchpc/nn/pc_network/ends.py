@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from torchpc._checks import has_values, require_finite
+from torchpc.energy.energy import Clamp
 from torchpc.errors import InputError
-from torchpc.nn.pc_network.energy import Clamp
 
 
 def require_batch(x: Tensor) -> None:

@@ -9,13 +9,13 @@ from torch import Tensor, nn
 
 from torchpc._checks import require_choice, require_count, require_positive
 from torchpc._quantity import Quantity, require_learnable
+from torchpc.energy import learning
+from torchpc.energy.descent import PCResult, PCState
+from torchpc.energy.energy import Energy
+from torchpc.energy.fast.plan import forward_weights
 from torchpc.errors import InputError
-from torchpc.nn.pc_network import learning
-from torchpc.nn.pc_network.batch import NUDGE_SIGNS, Batch
 from torchpc.nn.pc_network.ends import clamp_ends, require_batch, run_blocks
-from torchpc.nn.pc_network.energy import Energy
-from torchpc.nn.pc_network.plan import forward_weights
-from torchpc.nn.pc_network.relaxation import PCResult, PCState
+from torchpc.nn.relaxation import NUDGE_SIGNS, Batch
 
 
 class PCNetwork(nn.Module):

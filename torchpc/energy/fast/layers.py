@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchpc.nn.residual import Scale
+from torchpc.energy.fast.residual import Scale
 
 aten = torch.ops.aten
 # A Python number would be made into a tensor at every call.

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchpc.dynamics import iterate
-from torchpc.nn.pc_network.energy import Activity, Clamp, Energy, norm
-from torchpc.nn.pc_network.explicit import Pass
-from torchpc.nn.pc_network.sweep import Descent
+from torchpc.energy.energy import Activity, Clamp, Energy, norm
+from torchpc.energy.fast.layers import Pass
+from torchpc.energy.fast.sweep import Descent
 
 Tensors = tuple[Tensor, ...]
 

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from torchpc._checks import has_values
 from torchpc.dynamics.blocks import any_batch
+from torchpc.energy.fast.layers import Pass
 from torchpc.errors import InputError
-from torchpc.nn.pc_network.explicit import Pass
 
 _DROPOUTS = nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchpc.dynamics.steppers import move
-from torchpc.nn.pc_network.energy import Activity, Clamp, Energy
-from torchpc.nn.pc_network.explicit import Pass
+from torchpc.energy.energy import Activity, Clamp, Energy
+from torchpc.energy.fast.layers import Pass
 
 
 class Descent(NamedTuple):

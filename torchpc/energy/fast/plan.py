@@ -5,10 +5,10 @@ from functools import partial
 
 from torch import Tensor, nn
 
+from torchpc.energy.fast import layers as explicit
+from torchpc.energy.fast.residual import Residual
+from torchpc.energy.modules import Replay
 from torchpc.errors import InputError
-from torchpc.nn.pc_network import explicit
-from torchpc.nn.pc_network.replay import Replay
-from torchpc.nn.residual import Residual
 
 
 class Plan:

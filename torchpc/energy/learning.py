@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchpc._checks import has_values
+from torchpc.energy.energy import Activity, Clamp, Energy, per_sample
+from torchpc.energy.fast.layers import Pass
+from torchpc.energy.fast.sweep import Descent, sweep
 from torchpc.errors import DivergenceError
-from torchpc.nn.pc_network.energy import Activity, Clamp, Energy, per_sample
-from torchpc.nn.pc_network.explicit import Pass
-from torchpc.nn.pc_network.sweep import Descent, sweep
 
 # Slots for the gradients that belong to no layer. Precision l has the slot PRECISION - l.
 INPUT, TARGET, PRECISION = -1, -2, -3

@@ -12,14 +12,14 @@ from torch import Tensor
 from torchpc.dynamics import FusionWarning, fuse
 from torchpc.dynamics.blocks import any_batch
 from torchpc.dynamics.trees import map_tensors
+from torchpc.energy import learning
+from torchpc.energy.descent import PCResult, PCState, Relaxed, relax
+from torchpc.energy.energy import Clamp, Energy
+from torchpc.energy.fast.layers import Pass
+from torchpc.energy.fast.plan import Plan
+from torchpc.energy.fast.sweep import Descent
 from torchpc.errors import InputError
-from torchpc.nn.pc_network import learning
 from torchpc.nn.pc_network.ends import blame_block, clamp_ends
-from torchpc.nn.pc_network.energy import Clamp, Energy
-from torchpc.nn.pc_network.explicit import Pass
-from torchpc.nn.pc_network.plan import Plan
-from torchpc.nn.pc_network.relaxation import PCResult, PCState, Relaxed, relax
-from torchpc.nn.pc_network.sweep import Descent
 
 if TYPE_CHECKING:
     from torchpc.nn.pc_network.network import PCNetwork

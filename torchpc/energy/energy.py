@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpc.dynamics.fusion import full_precision
-from torchpc.nn.pc_network.explicit import Pass, Rule
+from torchpc.energy.fast.layers import Pass, Rule
 
 
 class Clamp(NamedTuple):

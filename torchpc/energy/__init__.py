@@ -1,0 +1,1 @@
+"""The predictive-coding energy."""
