@@ -17,17 +17,6 @@ from torchpc import _torch_internals
 from torchpc.dynamics import driver, integrate
 
 ROOT = Path(_torch_internals.__file__).parent
-NOT_YET_MOVED = {
-    "dynamics/blocks.py",
-    "nn/feedback/decoders.py",
-    "nn/feedback/network.py",
-    "nn/feedback/taps.py",
-    "nn/pc_network/batch.py",
-    "nn/pc_network/plan.py",
-    "nn/pc_network/replay.py",
-    "nn/predictive_coding/layer.py",
-    "nn/top_down.py",
-}
 PRIVATE_PATH = re.compile(r"(torch|nn)(\.\w+)*\.(_[a-zA-Z]|\w+_unsafe$)")
 PRIVATE_MEMBERS = {name for name in dir(nn.Module()) if re.match("_[a-z]", name)}
 PRIVATE_MEMBERS |= {"_base", "_version", "_is_view", "_conv_forward", "_output_padding"}
@@ -67,7 +56,7 @@ def test_no_other_file_uses_a_private_name():
         file.relative_to(ROOT).as_posix(): list(private_names(file.read_text(encoding="utf-8")))
         for file in ROOT.rglob("*.py")
     }
-    allowed = NOT_YET_MOVED | {"_torch_internals.py"}
+    allowed = {"_torch_internals.py"}
     assert {file: names for file, names in found.items() if names and file not in allowed} == {}
 
 

@@ -19,7 +19,9 @@ def test_mlp_is_the_stated_function():
 def test_any_image_size_runs_on_the_fast_path(build, shape):
     blocks = build(shape, 3)
     assert nn.Sequential(*blocks)(torch.randn(2, *shape)).shape == (2, 3)
-    assert not Plan(blocks).replays
+    plan = Plan()
+    plan.rule(torch.nn.Sequential(*blocks))
+    assert not plan.by_autograd
 
 
 def test_mupc_multipliers():

@@ -1,6 +1,7 @@
 """The one place where time advances: steppers, stopping and recording. Knows no model."""
 
 from torchpc.dynamics.adaptive import Adaptive
+from torchpc.dynamics.blocks import repeat, unfold
 from torchpc.dynamics.delays import DelayedSolution, integrate_delayed
 from torchpc.dynamics.fusion import FusionWarning, flush_denormals, fuse
 from torchpc.dynamics.integration import integrate, iterate
@@ -24,4 +25,6 @@ __all__ = [
     "integrate",
     "integrate_delayed",
     "iterate",
+    "repeat",
+    "unfold",
 ]

@@ -1,12 +1,13 @@
 """A block of consecutive steps with no look at the values: the unit that is compiled."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchpc._torch_internals import mark_dynamic
 from torchpc.dynamics import trees
 from torchpc.dynamics.fusion import fuse
 from torchpc.dynamics.trees import Tree
@@ -42,6 +43,23 @@ def run_block(
         if keep_all:
             states.append(state)
     return states if keep_all else [state], torch.stack(margins) if margins else None
+
+
+def repeat(update: Callable[[Tree], Tree], state: Tree, steps: int) -> Tree:
+    """Apply `state <- update(state)` so many times, with no clock and no check.
+
+    The state may be any object, and may change its structure. The caller checks the result.
+    """
+    for _ in range(steps):
+        state = update(state)
+    return state
+
+
+def unfold(update: Callable[[Tree], Tree], state: Tree, steps: int) -> Iterator[Tree]:
+    """Like `repeat`, but yield after each step, so that the caller may act between them."""
+    for _ in range(steps):
+        state = update(state)
+        yield state
 
 
 def _kicked(index: int, part: Tensor, kicks: Tensor | None) -> Tensor:
@@ -82,5 +100,5 @@ def any_batch(tensor: Tensor, axis: int = 0) -> Tensor:
     tensor = tensor.contiguous()
     if tensor.shape[axis] > 1 and not torch.compiler.is_compiling():
         tensor = tensor.view_as(tensor)  # The mark must not stay on the caller's tensor.
-        torch._dynamo.maybe_mark_dynamic(tensor, axis)
+        mark_dynamic(tensor, axis)
     return tensor

@@ -26,7 +26,9 @@ def move(state: Tree, rate: Tree, duration: float) -> Tree:
     if torch.compiler.is_compiling():
         # torch 2.13's CPU compiler drops `alpha` when the rate is a matrix product.
         return map_tensors(lambda z, dz: z + duration * dz, state, rate)
-    return map_tensors(lambda z, dz: torch.add(z, dz, alpha=duration), state, rate)
+    if isinstance(state, Tensor):
+        return torch.add(state, rate, alpha=duration)
+    return map_tensors(lambda z, dz: move(z, dz, duration), state, rate)
 
 
 class Euler:

@@ -1,181 +1,150 @@
-"""The plain relaxation, on `torchpc.dynamics`: it can stop per sample, record and continue."""
+"""Descent on each sample's own energy, stepped by `torchpc.dynamics`.
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+v <- momentum v - dE/dz,    z <- z + step_size v + noise sqrt(2 step_size) N(0, 1)
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpc.dynamics import iterate
-from torchpc.energy.energy import Activity, Clamp, Energy, norm
-from torchpc.energy.fast.layers import Pass
-from torchpc.energy.fast.sweep import Descent
-
-Tensors = tuple[Tensor, ...]
+from torchpc.dynamics import Solution, iterate
+from torchpc.dynamics.steppers import move
+from torchpc.energy.edges import Pass, unused
+from torchpc.energy.energy import Activity, Clamp, Energy, Nodes, Passes
 
 
-class PCState(NamedTuple):
-    """Where a relaxation stopped. Pass it to `PCNetwork.infer` to continue.
+class Motion(NamedTuple):
+    """Each node's variable, and its velocity or None."""
 
-    Attributes:
-        variables: The input, then each hidden state (or, for `method="epc"`, each hidden error).
-        velocities: The momentum of the variables that move; empty without momentum.
-    """
-
-    variables: Tensors
-    velocities: Tensors
+    variables: Nodes
+    velocities: Nodes
 
 
-class PCTrace(NamedTuple):
-    """A relaxation's course, with the start first.
+class Descent(NamedTuple):
+    """The rule above.
 
     Attributes:
-        energy: (batch, steps + 1, blocks).
-        residual: (batch, steps + 1).
+        steps: How many.
+        step_size: Their size.
+        momentum: From 0 up to 1.
+        pace: A factor on the step size that may be learned.
+        moves: By node, a function `(z, v, step_size)` to use in place of z + step_size v.
     """
 
-    energy: Tensor
-    residual: Tensor
+    steps: int
+    step_size: float
+    momentum: float = 0.0
+    pace: Tensor | None = None
+    moves: Mapping[int, Callable[..., Tensor]] | None = None
+
+    def step(self, motion: Motion, forces: Nodes) -> Motion:
+        """Move all the nodes that feel a force, at once."""
+        variables, velocities = list(motion.variables), list(motion.velocities)
+        for n, rate in enumerate(forces):
+            if rate is None:
+                continue
+            if self.momentum:
+                rate = rate if velocities[n] is None else move(rate, velocities[n], self.momentum)
+                velocities[n] = rate
+            rate = rate if self.pace is None else rate * self.pace
+            advance = self.moves[n] if self.moves and n in self.moves else move
+            variables[n] = advance(variables[n], rate, self.step_size)
+        return Motion(variables, velocities)
 
 
-@dataclass(frozen=True)
-class PCResult:
-    """What `PCNetwork.infer` found. No tensor carries a gradient.
-
-    Attributes:
-        state: To continue from.
-        input: The input, with its free part relaxed.
-        states: One per block. The last is the target, with its free part filled in.
-        errors: One per block: its state minus its prediction.
-        energy: Each block's share of each sample's energy, (batch, blocks).
-        residual: The norm of the energy's gradient in the free states, (batch,).
-        distance: The residual over its value at the start: 1 there, 0 at equilibrium, (batch,).
-        steps: The steps that each sample took, (batch,).
-        converged: Whether the residual is within the tolerance, (batch,). Without a tolerance,
-            whether `distance` is below 0.001.
-        trace: The energy and residual at every step if `record=True`, else None.
-    """
-
-    state: PCState
-    input: Tensor
-    states: Tensors
-    errors: Tensors
-    energy: Tensor
-    residual: Tensor
-    distance: Tensor
-    steps: Tensor
-    converged: Tensor
-    trace: PCTrace | None
+def sparse_move(
+    step_size: Tensor, sparsity: Tensor | None, z: Tensor, v: Tensor, _: float
+) -> Tensor:
+    """A step, then the exact step on sparsity * |z|: a soft threshold, which gives exact zeros."""
+    z = torch.addcmul(z, step_size, v)
+    return z if sparsity is None else z - z.clamp(-step_size * sparsity, step_size * sparsity)
 
 
-class Relaxed(NamedTuple):
-    """The end of a relaxation, with the passes that weight gradients need."""
+class Point(NamedTuple):
+    """What `relax` carries from step to step. All but the first are None unless it watches."""
 
-    activity: Activity
-    result: PCResult
-
-
-class _Point(NamedTuple):
-    moving: list[Tensor]
-    velocities: list[Tensor]
-    forces: list[Tensor]
-    energy: Tensor
-    residual: Tensor
+    motion: Motion
+    forces: Nodes | None = None
+    residual: Tensor | None = None
+    seen: Any = None
 
 
 def relax(
     energy: Energy,
     descent: Descent,
-    start: PCState,
-    passes: Sequence[Pass],
+    start: Motion,
+    known: Passes,
     clamp: Clamp,
     *,
-    first: Pass,
     tolerance: float | None = None,
     together: bool = False,
-    record: bool = False,
-    compile: bool = False,
-    name: str = "PCNetwork",
-) -> Relaxed:
-    """Descend on each sample's energy.
+    record: Callable[[Activity, Clamp], Any] | None = None,
+    noise: float = 0.0,
+    **options: Any,
+) -> tuple[Motion, Solution]:
+    """Descend from `start`, and return where that ends, with the steps taken and the trace.
 
     Args:
         energy: What to descend on.
         descent: How, and for how long at most.
         start: The first variables and velocities.
-        passes: The leading passes that are known at `start`.
-        clamp: What is held fixed.
-        first: The first block on the given input.
-        tolerance: Stop a sample once its residual is at most this.
+        known: The passes that no step can change.
+        clamp: What may move.
+        tolerance: Stop a sample once the norm of its dE/dz is at most this.
         together: Stop no sample before all can stop.
-        record: Keep the trace.
-        compile: Fuse the steps.
-        name: What messages and compiled graphs call the network.
+        record: What to keep of each step. The trace is this and the norm.
+        noise: With 1, the states sample exp(-E); in general, exp(-E / noise^2).
+        **options: Those of `torchpc.dynamics.iterate`.
     """
-    lowest = clamp.lowest
+    moves = [free is not False for free in clamp.free]
+    watching = tolerance is not None or record is not None or not any(moves)
 
-    def point(activity: Activity, moving: list[Tensor], moves: list[Tensor], held: Clamp) -> _Point:
-        forces = energy.forces(activity, held, lowest)
-        # Error-based forces are not those on the states, by which every method is judged.
-        size = energy.residual(activity, held) if energy.error_based else norm(forces, held.target)
-        return _Point(moving, moves, forces, energy.terms(activity, held), size)
+    def merged(moving: Nodes, fixed: Nodes) -> Nodes:
+        return [new if free else old for free, new, old in zip(moves, moving, fixed, strict=True)]
 
-    def update(t: Tensor, now: _Point, inputs: tuple[Tensor, Clamp]) -> _Point:
-        first_prediction, held = inputs
-        moving, moves = descent.step(now.moving, now.velocities, now.forces)
-        # A clamped input matters only through the first prediction, which then stands in for it.
-        known = [Pass(first_prediction, first.back)] * lowest
-        activity = energy.evaluate([first_prediction] * lowest + moving, held, known)
-        return point(activity, moving, moves, held)
+    def evaluate(now: Point, inputs: Any) -> Activity:
+        fixed, outputs, _ = inputs
+        passes = {k: Pass(output, unused) for k, output in zip(constant, outputs, strict=True)}
+        return energy.evaluate(merged(now.motion.variables, fixed), passes)
 
-    def margin(t: Tensor, now: _Point, inputs: tuple[Tensor, Clamp]) -> Tensor:
-        assert tolerance is not None
-        return tolerance - (
-            now.residual.max().expand_as(now.residual) if together else now.residual
-        )
+    def update(t: Any, now: Point, inputs: Any) -> Point:
+        forces = now.forces or energy.forces(evaluate(now, inputs), inputs[2])
+        return Point(descent.step(now.motion, forces), now.forces, now.residual, now.seen)
 
-    moving = list(start.variables[lowest:])
-    moves: list[Tensor] = []
-    if descent.momentum:
-        moves = list(start.velocities) or [torch.zeros_like(variable) for variable in moving]
-    beginning = point(energy.evaluate(start.variables, clamp, passes), moving, moves, clamp)
+    def watch(t: Any, now: Point, inputs: Any) -> Point:
+        activity, held = evaluate(now, inputs), inputs[2]
+        forces = energy.forces(activity, held)
+        seen = None if record is None else record(activity, held)
+        return Point(now.motion, forces, energy.residual(activity, held, forces), seen)
+
+    def margin(t: Any, now: Any, inputs: Any) -> Tensor:
+        residual = now.residual.max().expand_as(now.residual) if together else now.residual
+        return tolerance - residual
+
+    # Stopped samples leave the batch, so all that differs between samples goes through `inputs`.
+    constant, nothing = list(known), [None] * len(moves)
+    inputs = merged(nothing, start.variables), [known[k].output for k in constant], clamp
+    variables, velocities = merged(start.variables, nothing), merged(start.velocities, nothing)
+    for n, z in enumerate(variables):
+        if descent.momentum and z is not None and velocities[n] is None:
+            velocities[n] = torch.zeros_like(z)
+    first = Point(Motion(variables, velocities))
+    if noise:
+        level = noise * (2 * descent.step_size) ** 0.5
+        options["noise"] = Point(Motion([level * free for free in clamp.free], None))  # type: ignore[arg-type]
     solution = iterate(
         update,
-        beginning,
-        (first.output, clamp),
+        watch(None, first, inputs) if watching else first,
+        inputs,
         steps=descent.steps,
+        constrain=watch if watching else None,
         margin=None if tolerance is None else margin,
         stop=tolerance is not None,
-        record=(lambda t, now, inputs: PCTrace(now.energy, now.residual)) if record else False,
-        compile=compile,
-        # Stopping wastes the rest of a block of steps.
-        check_every=32 if tolerance is None else 8,
-        name=name,
+        record=record is not None and (lambda t, now, inputs: (now.seen, now.residual)),
+        check_every=32 if tolerance is None else 8,  # Stopping wastes the rest of a block.
+        **options,
     )
-    end = solution.state
-    state = PCState((*start.variables[:lowest], *end.moving), tuple(end.velocities))
-    activity = energy.evaluate(state.variables, clamp, [first] * lowest)
-    residual = end.residual
-    distance = residual / beginning.residual.clamp_min(torch.finfo(residual.dtype).tiny)
-    result = PCResult(
-        state=state,
-        input=activity.states[0],
-        states=(*activity.states[1:], _filled_in(energy, activity, clamp)),
-        errors=tuple(activity.errors),
-        energy=end.energy,
-        residual=residual,
-        distance=distance,
-        steps=solution.steps,
-        converged=distance < 1e-3 if tolerance is None else residual <= tolerance,
-        trace=solution.trace,
-    )
-    return Relaxed(activity, result)
-
-
-def _filled_in(energy: Energy, activity: Activity, clamp: Clamp) -> Tensor:
-    if clamp.observed is None:
-        return clamp.target
-    prediction = activity.passes[-1].output
-    expected = prediction if energy.output == "mse" else prediction.softmax(1)
-    return torch.where(clamp.observed.bool(), clamp.target, expected)
+    end = solution.state.motion
+    return Motion(merged(end.variables, start.variables), end.velocities), solution

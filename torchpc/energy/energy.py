@@ -1,185 +1,180 @@
-"""The energy of a predictive-coding network, and its derivatives in states and weights.
+"""One sample's energy, and its gradient in the nodes.
 
-Block l takes `states[l]` and predicts `states[l + 1]`, or the target if it is the last. So
-`states[0]` is the input, and `errors[l]` is what block l's prediction misses.
+E = sum over edges of  precision * density(z_child, f(z_parents))
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpc.dynamics.fusion import full_precision
-from torchpc.energy.fast.layers import Pass, Rule
+from torchpc.energy.densities import Density, weigh
+from torchpc.energy.edges import Pass, Rule
+
+Nodes = list[Any]  # A tensor or None for each node.
+Passes = dict[int, Pass]  # By term.
+
+
+class Term(NamedTuple):
+    """One edge's term of E. Nodes are known by their numbers."""
+
+    parents: tuple[int, ...]
+    child: int
+    rule: Rule
+    density: Density
+    precision: Tensor | None = None
 
 
 class Clamp(NamedTuple):
-    """What is held fixed. Masks are 0 or 1, in the shape of what they cover.
+    """What may move, and what counts. Masks are 0 or 1, in the shape of the node.
 
     Attributes:
-        target: The wanted output, or class probabilities.
-        observed: Where the target counts; None for everywhere.
-        free_input: Where the input relaxes too; None for nowhere.
+        free: For each node True, False or a mask.
+        counted: For each term a mask, or None if it counts everywhere.
     """
 
-    target: Tensor
-    observed: Tensor | None = None
-    free_input: Tensor | None = None
-
-    @property
-    def lowest(self) -> int:
-        """The index of the first state that moves."""
-        return 1 if self.free_input is None else 0
+    free: Sequence[Any]
+    counted: Sequence[Tensor | None]
 
 
 class Activity(NamedTuple):
-    """The network at one point of a relaxation."""
+    """The graph at one point of a descent. A term that `errors` lacks has none."""
 
-    states: list[Tensor]
-    passes: list[Pass]
-    errors: list[Tensor]
+    states: Nodes
+    passes: Passes
+    errors: dict[int, Tensor]
 
 
 class Energy(NamedTuple):
-    """E = sum over hidden blocks of p_l |z_l - f_l(z_(l-1))|^2 / 2, plus p_L times the output loss.
+    """A graph's terms, and the variables in which it is descended.
 
     Attributes:
-        rules: The blocks f_l.
-        output: "mse" or "cross_entropy".
-        precisions: One p_l per block; None if all are 1.
-        error_based: Whether the variables that descend are the errors instead of the states.
-        autocast: Whether autocast is on.
+        terms: The edges.
+        order: The terms in the order of a sweep.
+        sources: The Gaussian terms that predict a wholly free node before any term reads it.
+        error_based: Whether such a node's variable is its error e instead of its state, which
+            is then z = f(z_parents) + e. Other nodes' variables are their states.
+        discrete: For each free node that holds probabilities, the first term that says so.
     """
 
-    rules: Sequence[Rule]
-    output: str
-    precisions: Sequence[Tensor] | None = None
+    terms: Sequence[Term]
+    order: list[int]
+    sources: Sequence[int] = ()
     error_based: bool = False
-    autocast: bool = False
+    discrete: Sequence[int] = ()
 
-    def predict(self, index: int, state: Tensor) -> Pass:
-        """Run one block. States stay in float32 under autocast."""
-        if not self.autocast:
-            return self.rules[index](state)
-        if self.error_based:
-            result = self.rules[index](state)
-            return Pass(_widened(result.output), result.back, result.learn)
-        # A hidden error is a tiny difference from this prediction, which rounding would swamp.
-        with full_precision(state):
-            return self.rules[index](_widened(state))
-
-    def forward(self, x: Tensor) -> list[Pass]:
-        """Run every block on the one before it."""
-        passes = []
-        for index in range(len(self.rules)):
-            passes.append(self.predict(index, x))
-            x = passes[-1].output
+    def sweep(
+        self, states: Nodes, known: Mapping[int, Pass], place: Callable[..., Tensor] | None = None
+    ) -> Passes:
+        """Make each prediction that is not `known`. `place(node, m)` sets a source's node."""
+        passes = dict(known)
+        for k in self.order:
+            term = self.terms[k]
+            if k not in passes:
+                passes[k] = term.rule(*[states[n] for n in term.parents])
+            if place is not None and k in self.sources:
+                states[term.child] = place(term.child, passes[k].output)
         return passes
 
-    def start(self, x: Tensor, passes: Sequence[Pass]) -> list[Tensor]:
-        """The variables at a forward pass: the input, then each hidden state or error."""
-        hidden = [block.output for block in passes[:-1]]
-        return [x, *([torch.zeros_like(state) for state in hidden] if self.error_based else hidden)]
+    def start(self, values: Nodes, known: Mapping[int, Pass]) -> Activity:
+        """Sweep once. A node whose value is None starts at its source's prediction."""
+        states = list(values)
+        passes = self.sweep(states, known, lambda n, m: m if values[n] is None else values[n])
+        exact = [k for k in self.sources if values[self.terms[k].child] is None]
+        inexact = [k for k in self.order if k not in exact]
+        return Activity(states, passes, self.compare(states, passes, inexact))
 
-    def evaluate(
-        self,
-        variables: Sequence[Tensor],
-        clamp: Clamp,
-        known: Sequence[Pass],
-        origin: Sequence[Pass] | None = None,
-    ) -> Activity:
-        """Make every prediction and error.
+    def variables(self, start: Activity) -> Nodes:
+        """The variables that stand for the states of `start`."""
+        variables = list(start.states)
+        for k in self.sources if self.error_based else ():
+            variables[self.terms[k].child] = start.states[self.terms[k].child] - start.passes[k][0]
+        return variables
 
-        `known` holds leading passes that are still valid. Given the forward passes as `origin`,
-        hidden variables are shifts from those, and the known passes must be the first of them.
-        """
-        states, passes, errors = [variables[0]], list(known), []
-        for index in range(len(self.rules)):
-            if index >= len(known):
-                passes.append(self.predict(index, states[index]))
-            prediction = passes[index].output
-            if index == len(self.rules) - 1:
-                error = self.output_error(prediction, clamp.target)
-                errors.append(error if clamp.observed is None else error * clamp.observed)
-            elif self.error_based:
-                errors.append(variables[index + 1])
-                states.append(prediction + variables[index + 1])
-            elif origin is not None:
-                shift, start = variables[index + 1], origin[index].output
-                errors.append(shift if index < len(known) else shift - (prediction - start))
-                states.append(start + shift)
-            else:
-                errors.append(variables[index + 1] - prediction)
-                states.append(variables[index + 1])
+    def constant(self, passes: Passes, clamp: Clamp) -> Passes:
+        """The passes that no step can change."""
+        moves = [any(clamp.free[n] is not False for n in term.parents) for term in self.terms]
+        return {k: one for k, one in passes.items() if not moves[k]}
+
+    def evaluate(self, variables: Nodes, known: Mapping[int, Pass]) -> Activity:
+        """Make every prediction and every error."""
+        states = list(variables)
+        if not self.error_based:
+            passes = self.sweep(states, known)
+            return Activity(states, passes, self.compare(states, passes, self.order))
+        passes = self.sweep(states, known, lambda n, prediction: prediction + variables[n])
+        errors = self.compare(states, passes, [k for k in self.order if k not in self.sources])
+        errors.update({k: variables[self.terms[k].child] for k in self.sources})
         return Activity(states, passes, errors)
 
-    def output_error(self, prediction: Tensor, target: Tensor) -> Tensor:
-        """Minus the gradient of the output loss in the prediction."""
-        if self.output == "mse":
-            return target - prediction
-        return target - prediction.softmax(1) * target.sum(1, keepdim=True)
+    def compare(self, states: Nodes, passes: Passes, which: Iterable[int]) -> dict[int, Tensor]:
+        """The errors of some terms."""
+        terms = self.terms
+        return {k: terms[k].density.error(states[terms[k].child], passes[k].output) for k in which}
 
-    def forces(self, activity: Activity, clamp: Clamp, lowest: int) -> list[Tensor]:
-        """Minus the gradient of each sample's energy in `variables[lowest:]`."""
-        forces = []
-        pull = self.weigh(-1, activity.errors[-1])
-        for index in reversed(range(lowest, len(self.rules))):
-            from_above = activity.passes[index].back(pull)
-            if index == 0:
-                assert clamp.free_input is not None
-                forces.append(from_above * clamp.free_input)
-                break
-            own = self.weigh(index - 1, activity.errors[index - 1])
-            forces.append(from_above - own)
-            # A state feels only the next error. An error moves all later states, so feels the loss.
-            pull = from_above if self.error_based else own
-        return forces[::-1]
+    def weight(self, clamp: Clamp, k: int) -> Tensor | None:
+        """A term's precision where it counts, and 0 elsewhere."""
+        precision, counted = self.terms[k].precision, clamp.counted[k]
+        return precision if counted is None else weigh(counted, precision)
 
-    def residual(self, activity: Activity, clamp: Clamp) -> Tensor:
-        """The norm of each sample's gradient in the states, whichever variables descend."""
-        forces = self._replace(error_based=False).forces(activity, clamp, clamp.lowest)
-        return norm(forces, clamp.target)
+    def forces(self, activity: Activity, clamp: Clamp) -> Nodes:
+        """-dE/dv for each node's variable v. None where there is no force."""
+        free, (states, passes, errors) = clamp.free, activity
+        forces: Nodes = [None] * len(free)
+        for k in reversed(self.order):
+            if k not in errors:
+                continue
+            parents, child, _, density, p = self.terms[k]
+            p = p if clamp.counted[k] is None else self.weight(clamp, k)
+            moves, felt = free[child] is not False, forces[child]
+            pull, push = density.slopes(states[child], passes[k].output, errors[k], p, moves)
+            if moves:
+                forces[child] = -push if felt is None else felt - push
+            if self.error_based and k in self.sources:
+                pull = felt  # The prediction carries its node along, and so feels what that feels.
+            sent = None
+            for place, n in enumerate(parents):
+                if free[n] is not False and pull is not None:
+                    sent = passes[k].back(pull) if sent is None else sent
+                    force = sent if len(parents) == 1 else sent[place]
+                    forces[n] = force if forces[n] is None else forces[n] + force
+        for k in self.discrete:
+            _, n, _, density, _ = self.terms[k]
+            forces[n] = density.with_entropy(activity.states[n], forces[n])  # type: ignore[attr-defined]
+        for n, mask in enumerate(free):
+            if isinstance(mask, Tensor) and forces[n] is not None:
+                forces[n] = forces[n] * mask
+        return forces
 
-    def terms(self, activity: Activity, clamp: Clamp) -> Tensor:
-        """Each block's share of each sample's energy, as (batch, blocks)."""
-        terms = [self.weigh(index, error) * error for index, error in enumerate(activity.errors)]
-        if self.output == "cross_entropy":
-            log_likelihood = clamp.target * activity.passes[-1].output.log_softmax(1)
-            if clamp.observed is not None:
-                log_likelihood = log_likelihood * clamp.observed
-            terms[-1] = -2 * self.weigh(-1, log_likelihood)
-        return torch.stack([per_sample(term) for term in terms], 1) / 2
+    def residual(self, activity: Activity, clamp: Clamp, forces: Nodes | None = None) -> Tensor:
+        """The norm of each sample's dE/dz, whichever variables descend. `forces` may be known."""
+        if forces is None or self.error_based:
+            forces = self._replace(error_based=False).forces(activity, clamp)
+        like = next(iter(activity.errors.values()))
+        squares = [per_sample(force.square()) for force in forces if force is not None]
+        return sum(squares, like.new_zeros(len(like))).sqrt()
 
-    def weight_gradients(self, activity: Activity, factor: float) -> list[tuple[int, Tensor]]:
-        """`factor` times the local gradient of the batch's summed energy, by slot."""
-        gradients = []
-        for index, block in enumerate(activity.passes):
-            if block.learn is not None:
-                gradients += block.learn(self.weigh(index, activity.errors[index]) * -factor)
-        return gradients
+    def shares(self, activity: Activity, clamp: Clamp) -> Tensor:
+        """Each sample's terms, (batch, terms), of those that have an error."""
+        shares = []
+        for k in sorted(activity.errors):
+            _, n, _, density, _ = self.terms[k]
+            z, m, e = activity.states[n], activity.passes[k].output, activity.errors[k]
+            shares.append(per_sample(density.energy(z, m, e, self.weight(clamp, k))))
+            if k in self.discrete:  # The entropy is the cost of z under itself.
+                entropy = density.energy(z, density.logits(z), e, None)  # type: ignore[attr-defined]
+                shares[-1] = shares[-1] - per_sample(entropy * clamp.free[n])
+        return torch.stack(shares, 1)
 
-    def weigh(self, index: int, error: Tensor) -> Tensor:
-        """Multiply by a block's precision."""
-        return error if self.precisions is None else error * self.precisions[index]
-
-    def nudged(self, clamp: Clamp, prediction: Tensor, nudge: float) -> Clamp:
-        """Clamp the output at u + nudge (y - u), where u is the forward output."""
-        if nudge == 1:
-            return clamp
-        target = clamp.target + (nudge - 1) * self.output_error(prediction, clamp.target)
-        return Clamp(target, clamp.observed, clamp.free_input)
-
-
-def _widened(tensor: Tensor) -> Tensor:
-    return tensor.float() if tensor.dtype in (torch.bfloat16, torch.float16) else tensor
+    def mean(self, activity: Activity, clamp: Clamp) -> Tensor:
+        """The batch-mean energy."""
+        if not activity.errors:
+            return activity.passes[self.order[0]].output.new_zeros(())
+        shares = self.shares(activity, clamp)
+        return shares.sum() / shares.shape[0]
 
 
 def per_sample(values: Tensor) -> Tensor:
     """Sum over everything but the batch."""
     return values.sum(list(range(1, values.ndim))) if values.ndim > 1 else values
-
-
-def norm(tensors: Sequence[Tensor], like: Tensor) -> Tensor:
-    """Each sample's Euclidean norm over all the tensors."""
-    return sum((per_sample(t.square()) for t in tensors), like.new_zeros(len(like))).sqrt()

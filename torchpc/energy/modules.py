@@ -1,151 +1,131 @@
-"""The rule for any other module: autograd, on a function that stays the same while states relax."""
+"""The rule for any module: autograd, on a function that stays the same while the states move."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchpc._checks import has_values
-from torchpc.dynamics.blocks import any_batch
-from torchpc.energy.fast.layers import Pass
+from torchpc._torch_internals import BATCH_NORMS
+from torchpc.energy.edges import Pass, linearize
 from torchpc.errors import InputError
 
-_DROPOUTS = nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d
 
-
-class Replay:
-    """Evaluates a module many times as if it were the first time.
+class Repeatable:
+    """Calls a module many times as if it were the first time.
 
     The first call is an ordinary one: it draws random numbers and updates running statistics.
     Later calls see the same random numbers and a scratch copy of the buffers as they were.
-
-    Attributes:
-        needs_whole_batch: Whether the first call showed that a sample's output may depend on its
-            place in the batch (random masks) or on the others (batch statistics).
     """
 
-    def __init__(self, module: nn.Module, slot_of: Callable[[Tensor], int]) -> None:
-        self.module = module
-        named = {name: w for name, w in module.named_parameters() if w.requires_grad}
-        self.names, self.weights = list(named), list(named.values())
-        self.slots = [slot_of(weight) for weight in self.weights]
-        self.called = False
+    def __init__(self, module: nn.Module) -> None:
+        self.module, self.called = module, False
         self.random_state: Tensor | None = None
         self.buffers: dict[str, Tensor] = {}
-        self.needs_whole_batch = False
-        self.mask: Tensor | None = None
 
-    def __call__(self, x: Tensor) -> Pass:
-        """Evaluate the module on `x`."""
-        if torch.compiler.is_compiling():
-            return self._traced(x)
-        with _recording():
-            # One copy leaves inference mode; the other is the module's to overwrite.
-            leaf = x.detach().clone().requires_grad_(x.is_floating_point())
-            output = self._again(leaf.clone()) if self.called else self._first(leaf.clone())
-        if not isinstance(output, Tensor):
-            raise InputError(
-                f"{type(self.module).__name__} returned a {type(output).__name__}, "
-                "but a block must return one tensor; wrap it in a module that picks one"
-            )
-
-        def learn(delta: Tensor) -> list[tuple[int, Tensor]]:
-            return list(zip(self.slots, _pull_back(output, self.weights, delta), strict=True))
-
-        return Pass(
-            output.detach(),
-            lambda delta: _pull_back(output, [leaf], delta)[0],
-            learn if self.weights else None,
+    @property
+    def needs_whole_batch(self) -> bool:
+        """Whether a sample's output may depend on its place (masks) or on other samples."""
+        return self.random_state is not None or any(
+            isinstance(part, BATCH_NORMS) and (part.training or not part.track_running_stats)
+            for part in self.module.modules()
         )
 
-    def prepare_to_compile(self) -> bool:
-        """After the first call, make ready to be traced; return whether that is possible."""
-        if self.random_state is None:
-            return True
-        if type(self.module) not in _DROPOUTS:
-            return False
-        # Compiled code draws other numbers, so it is handed the mask instead.
-        self.mask = any_batch(self._again(torch.ones_like(self.first_output)))
-        return True
-
-    def _traced(self, x: Tensor) -> Pass:
-        """The same pass by `torch.func`, which the compiler can follow, unlike `autograd.grad`."""
-        if (mask := self.mask) is not None:
-            return Pass(x * mask, lambda delta: delta * mask)
-
-        def function(weights: list[Tensor], z: Tensor = x) -> Tensor:
-            tensors = {name: value.clone() for name, value in self.buffers.items()}
-            tensors.update(zip(self.names, weights, strict=True))
-            return torch.func.functional_call(self.module, tensors, (z.clone(),))
-
-        moving = [x] if x.is_floating_point() else []
-        weights = [weight.detach() for weight in self.weights]
-        output, pull_back = torch.func.vjp(function, weights, *moving)[:2]
-
-        def learn(delta: Tensor) -> list[tuple[int, Tensor]]:
-            return list(zip(self.slots, pull_back(delta)[0], strict=True))
-
-        return Pass(output, lambda delta: pull_back(delta)[1], learn if self.weights else None)
-
-    def _first(self, x: Tensor) -> Tensor:
+    def call(self, device: torch.device | None, *inputs: Any, **keywords: Any) -> Any:
+        """Call the module, rewinding the random numbers of `device` if one is given."""
+        if self.called:
+            with _rewound(self.random_state, device):
+                if not self.buffers:
+                    return self.module(*inputs, **keywords)
+                scratch = {name: value.clone() for name, value in self.buffers.items()}
+                return torch.func.functional_call(self.module, scratch, inputs, keywords)
         self.called = True
         if any(part.training for part in self.module.modules()):
             self.buffers = {name: value.clone() for name, value in self.module.named_buffers()}
-        before = _random_state(x.device) if has_values(x) else None
-        output = self.module(x)
-        if before is not None and not before.equal(_random_state(x.device)):
-            self.random_state, self.first_output = before, output
-        self.needs_whole_batch = self.random_state is not None or any(
-            isinstance(part, nn.modules.batchnorm._BatchNorm)
-            and (part.training or not part.track_running_stats)
-            for part in self.module.modules()
-        )
+        before = None if device is None else _random_state(device)
+        output = self.module(*inputs, **keywords)
+        if before is not None and not before.equal(_random_state(device)):
+            self.random_state = before
         return output
 
-    def _again(self, x: Tensor) -> Tensor:
-        with _rewound(self.random_state, x.device):
-            if not self.buffers:
-                return self.module(x)
-            scratch = {name: value.clone() for name, value in self.buffers.items()}
-            return torch.func.functional_call(self.module, scratch, (x,))
+
+class ModuleRule(Repeatable):
+    """The rule. With gradients enabled, its results can themselves be differentiated."""
+
+    def __call__(self, *inputs: Tensor) -> Pass:
+        """Evaluate the module on its parents' states."""
+        if torch.is_grad_enabled():
+            return linearize(self.apply, *inputs)
+        with recording():
+            leaves = [as_leaf(x) for x in inputs]
+            return taped(self.apply(*leaves), leaves)
+
+    def apply(self, *inputs: Tensor) -> Tensor:
+        """Call the module on copies, which it is free to overwrite."""
+        device = inputs[0].device if has_values(inputs[0]) else None
+        output = self.call(device, *[x.clone() for x in inputs])
+        if not isinstance(output, Tensor):
+            raise InputError(
+                f"{type(self.module).__name__} returned a {type(output).__name__}, "
+                "but it must return one tensor; wrap it in a module that picks one"
+            )
+        return output
+
+
+def as_leaf(x: Tensor) -> Tensor:
+    """A state as the start of an autograd graph. Call it while `recording`."""
+    return (x.clone() if x.is_inference() else x.detach()).requires_grad_(x.is_floating_point())
+
+
+def taped(output: Tensor, leaves: list[Tensor]) -> Pass:
+    """The pass of an output that autograd recorded from `leaves`."""
+
+    def back(vector: Tensor) -> Any:
+        moving = [leaf for leaf in leaves if leaf.requires_grad]
+        with recording():
+            vector = vector.clone() if vector.is_inference() else vector
+            options: Any = {"retain_graph": True, "materialize_grads": True}
+            found = iter(torch.autograd.grad(output, moving, vector, **options))
+        sent = [next(found) if leaf.requires_grad else None for leaf in leaves]
+        return sent[0] if len(sent) == 1 else sent
+
+    if not output.requires_grad:
+        zeros = [torch.zeros_like(leaf) for leaf in leaves]
+        return Pass(output, lambda vector: zeros[0] if len(zeros) == 1 else zeros)
+    # The loss's own backward pass carries the vector on to whatever weights made the output.
+    return Pass(output.detach(), back, lambda vector: [(output, vector)])
 
 
 @contextmanager
-def _recording() -> Iterator[None]:
+def recording() -> Iterator[None]:
+    """Let autograd record, also under `no_grad` and `inference_mode`."""
     with torch.inference_mode(False), torch.enable_grad():
         yield
 
 
-def _pull_back(output: Tensor, inputs: Sequence[Tensor], delta: Tensor) -> Sequence[Tensor]:
-    if not output.requires_grad:
-        return [torch.zeros_like(tensor) for tensor in inputs]
-    with _recording():
-        delta = delta.clone() if delta.is_inference() else delta
-        return torch.autograd.grad(output, inputs, delta, retain_graph=True, materialize_grads=True)
+def _generator_of(
+    device: Any,
+) -> tuple[Callable[..., Tensor], Callable[..., None], tuple[Any, ...]]:
+    owner: Any = torch if device.type == "cpu" else torch.get_device_module(device)
+    return owner.get_rng_state, owner.set_rng_state, () if device.type == "cpu" else (device,)
 
 
-def _random_state(device: torch.device) -> Tensor:
-    if device.type == "cpu":
-        return torch.get_rng_state()
-    return torch.get_device_module(device).get_rng_state(device)
-
-
-def _set_random_state(state: Tensor, device: torch.device) -> None:
-    if device.type == "cpu":
-        torch.set_rng_state(state)
-    else:
-        torch.get_device_module(device).set_rng_state(state, device)
+def _random_state(device: Any) -> Tensor:
+    read, _, where = _generator_of(device)
+    return read(*where)
 
 
 @contextmanager
-def _rewound(state: Tensor | None, device: torch.device) -> Iterator[None]:
+def _rewound(state: Tensor | None, device: Any) -> Iterator[None]:
     if state is None:
         yield
         return
-    current = _random_state(device)
-    _set_random_state(state, device)
+    read, write, where = _generator_of(device)
+    current = read(*where)
+    write(state, *where)
     try:
         yield
     finally:
-        _set_random_state(current, device)
+        write(current, *where)

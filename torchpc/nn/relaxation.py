@@ -1,235 +1,340 @@
-"""One call of a PCNetwork: sets up the energy for a batch and picks the relaxation to run."""
+"""What the networks on the energy engine share: their options, and the choice of a path."""
 
+import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
-from weakref import WeakKeyDictionary
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchpc.dynamics import FusionWarning, fuse
+from torchpc._checks import has_values, require_choice, require_count, require_positive
+from torchpc._torch_internals import without_global_guards
+from torchpc.dynamics import FusionWarning, flush_denormals, fuse, unfold
 from torchpc.dynamics.blocks import any_batch
-from torchpc.dynamics.trees import map_tensors
+from torchpc.dynamics.trees import map_tensors, working_dtype
 from torchpc.energy import learning
-from torchpc.energy.descent import PCResult, PCState, Relaxed, relax
-from torchpc.energy.energy import Clamp, Energy
-from torchpc.energy.fast.layers import Pass
+from torchpc.energy.descent import Descent, Motion, relax
+from torchpc.energy.edges import Pass, Rule
+from torchpc.energy.energy import Activity, Clamp, Energy, Nodes, Passes
+from torchpc.energy.fast import sweep
 from torchpc.energy.fast.plan import Plan
-from torchpc.energy.fast.sweep import Descent
-from torchpc.errors import InputError
-from torchpc.nn.pc_network.ends import blame_block, clamp_ends
-
-if TYPE_CHECKING:
-    from torchpc.nn.pc_network.network import PCNetwork
+from torchpc.errors import DivergenceError, InputError
 
 NUDGE_SIGNS = {None: (), "positive": (1,), "negative": (-1,), "centered": (1, -1)}
-# Compile time grows with blocks times steps; longer relaxations are fused a few steps at a time.
+# Compile time grows with terms times steps; longer relaxations are fused a few steps at a time.
 LONGEST_UNROLLED = 128
-# For each network, the shape and dtype of one sample's output, by those of its input and weights.
-_OUTPUTS: WeakKeyDictionary[object, dict[object, Any]] = WeakKeyDictionary()
 
 
-class Batch:
-    """A batch clamped to a network."""
+class Relaxing(nn.Module):
+    """A module that relaxes its states and learns from them. `PCNetwork` describes the options."""
 
     def __init__(
         self,
-        net: "PCNetwork",
-        x: Tensor,
-        y: Tensor | None,
-        free_input: bool | Tensor,
-        free_target: bool | Tensor,
+        steps: int,
+        step_size: float,
+        method: str,
+        momentum: float,
+        tolerance: float | None,
+        nudging: str | None,
+        nudge: float,
+        compile: bool,
     ) -> None:
-        self.net, self.x, self.y = net, x, y
-        self.plan = Plan(net.blocks, net.feedback)
-        self.nudges = [sign * net.nudge for sign in NUDGE_SIGNS[net.nudging]] or [1.0]
-        self.compiled, self.name = net.compiled, "PCNetwork"
-        if self.compiled and self.plan.replays:
-            # Under a name of its own, a layer that fails to compile slows no other network.
-            kinds = sorted({type(replay.module).__name__ for replay in self.plan.replays})
-            self.name += f" with {', '.join(kinds)}"
-        self._set_up_energy()
-        with torch.no_grad():
-            self.input = x.detach()
-            # An autograd layer's first call is an ordinary one, so it is made outside the graph.
-            spare_pass = self.compiled and not self.plan.replays
-            prediction = self._like_prediction() if spare_pass else self.passes[-1].output
-            if self.compiled and (obstacle := self.plan.obstacle_to_compiling()):
-                self.compiled = False
-                message = f"PCNetwork runs eagerly, because {obstacle}"
-                warnings.warn(message, FusionWarning, stacklevel=3)
-            target = y.detach() if isinstance(y, Tensor) else y
-            self.clamp = clamp_ends(x, target, prediction, net.output, free_input, free_target)
-        if self.compiled:
-            self.input, self.clamp = map_tensors(any_batch, (self.input, self.clamp))
+        super().__init__()
+        require_count("steps", steps, least=1 if method == "ipc" else 0)
+        require_positive("step_size", step_size)
+        require_positive("momentum", momentum, or_zero=True)
+        if momentum >= 1:
+            raise InputError(f"momentum must be below 1, got {momentum!r}")
+        if tolerance is not None:
+            require_positive("tolerance", tolerance)
+            if method == "ipc":
+                raise InputError("method='ipc' takes a fixed number of steps; remove tolerance")
+        require_choice("nudging", nudging, NUDGE_SIGNS)
+        require_positive("nudge", nudge)
+        self.steps, self.step_size, self.momentum = steps, step_size, momentum
+        self.method, self.tolerance = method, tolerance
+        self.nudging, self.nudge, self.compiled = nudging, nudge, compile
 
-    def loss(self) -> Tensor:
-        """The loss after a relaxation."""
-        too_long = self.compiled and self.net.steps * len(self.plan.rules) > LONGEST_UNROLLED
-        if too_long or self.net.tolerance is not None:
-            return self._plain_loss()
-        run, wanted = self._kernel(learning.swept_lesson), self._wanted()
-        passes = None if self.compiled else self.passes
-        with torch.no_grad():
-            lesson, before = run(
-                self.energy, self.descent, self.input, passes, self.clamp, self.nudges, wanted
+    @property
+    def updates_per_batch(self) -> int:
+        """How many losses `losses` yields: `steps` for incremental PC, else 1."""
+        return self.steps if self.method == "ipc" else 1
+
+    def _require_one_loss(self) -> None:
+        if self.method == "ipc" and torch.is_grad_enabled():
+            raise InputError(
+                "method='ipc' updates the weights at every step, so one loss cannot train it; "
+                "take an optimizer step for each item of `net.losses(...)`"
             )
-        return self._tie(lesson, before, self.net.steps)
 
-    def _plain_loss(self) -> Tensor:
-        """The loss after the plain relaxation, in which each sample may stop early."""
-        wanted, lessons = self._wanted(), []
-        with torch.no_grad():
-            for nudge in self.nudges:
-                held = self.energy.nudged(self.clamp, self.passes[-1].output, nudge)
-                activity = self._relax(held, self.net.steps).activity
-                lessons.append(learning.lesson(self.energy, activity, held, nudge, wanted))
-            lesson = learning.average(lessons)
-        return self._tie(lesson, self._starting_energy(), self.net.steps)
 
-    def incremental_losses(self) -> Iterator[Tensor]:
-        """The loss after each step, under the weights as they are by then."""
-        run = self._kernel(learning.incremental_lesson)
-        before = self._starting_energy()
-        clamps = [self.energy.nudged(self.clamp, self.passes[-1].output, b) for b in self.nudges]
+class Format:
+    """The number format of one call. Under autocast, states and errors stay in float32.
+
+    A hidden error is a tiny difference from a prediction, which rounding would swamp, and it is
+    below float16's range. So only error-based PC under bfloat16 runs its edges at low precision.
+    """
+
+    def __init__(self, like: Tensor, method: str) -> None:
+        self.device = device = "cpu" if like.is_meta else like.device.type
+        self.mixed = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
+        self.low = self.mixed and method == "epc"
+        self.low = self.low and torch.get_autocast_dtype(device) == torch.bfloat16
+
+    def __call__(self) -> AbstractContextManager[Any]:
+        """The context in which to compute."""
+        if not self.mixed:
+            return nullcontext()
+        # A cast that was cached without a gradient would outlive this call.
+        return torch.autocast(self.device, enabled=self.low, cache_enabled=False)
+
+    def value(self, x: Tensor) -> Tensor:
+        """A given value as a state."""
+        return x.to(working_dtype(x)) if self.mixed and x.is_floating_point() else x
+
+    def rule(self, rule: Rule) -> Rule:
+        """A rule whose prediction is fit to be a state."""
+
+        def widened(*inputs: Tensor) -> Pass:
+            output, back, learn, _ = rule(*inputs)
+            return Pass(output.to(working_dtype(output)), back, learn)
+
+        return widened if self.low else rule
+
+
+class Settled(NamedTuple):
+    """The end of a relaxation; `PCResult` describes the read-outs."""
+
+    motion: Motion
+    activity: Activity
+    read_outs: tuple[Tensor, Tensor, Tensor, Tensor, Tensor]  # From `energy` to `converged`.
+    trace: Any
+
+
+class Relaxation:
+    """One batch, clamped to a network's energy.
+
+    Args:
+        net: Has the options.
+        plan: Made the rules.
+        energy: Its precisions are set from `precisions`.
+        values: Each node's first state, or None if it starts at its prediction.
+        clamp: What may move.
+        known: The passes of the first sweep, as far as they have been made.
+        number_format: The call's.
+        given: What the caller gave for each node, which may want a gradient.
+        precisions: For each term a `Quantity` or None; empty if all are 1.
+        target: The term that nudging acts on.
+        paced: Whether to divide the step by the largest precision.
+    """
+
+    def __init__(
+        self,
+        net: Relaxing,
+        plan: Plan,
+        energy: Energy,
+        values: Nodes,
+        clamp: Clamp,
+        known: Passes,
+        number_format: Format,
+        *,
+        given: Nodes,
+        precisions: Sequence[Any] = (),
+        target: int = -1,
+        paced: bool = False,
+    ) -> None:
+        self.net, self.plan, self.energy, self.clamp = net, plan, energy, clamp
+        self.values, self.known, self.given, self.format = values, known, given, number_format
+        self.precisions, self.paced = precisions, paced
+        sizes = [sign * net.nudge for sign in NUDGE_SIGNS[net.nudging]] or [1.0]
+        self.nudges = [learning.Nudge(target % len(energy.terms), size) for size in sizes]
+        self.compiled, self.name = net.compiled, type(net).__name__
+        self.read_precisions()
         if self.compiled:
-            clamps = map_tensors(any_batch, clamps)
-        start = self.energy.start(self.input, self.passes)
-        states: list[tuple[list[Tensor], list[Tensor]]] = [(start, []) for _ in clamps]
-        for step in range(1, self.net.steps + 1):
-            self._set_up_energy()
-            wanted, lessons = self._wanted(), []
-            known = self.passes if step == 1 and not self.compiled else []
-            with torch.no_grad():
-                for index, (held, nudge) in enumerate(zip(clamps, self.nudges, strict=True)):
-                    if self.compiled:
-                        states[index] = map_tensors(any_batch, states[index])
-                    lesson, variables, velocities = run(
-                        self.energy, self.descent, *states[index], known, held, nudge, wanted
-                    )
-                    states[index] = variables, velocities
-                    lessons.append(lesson)
-            yield self._tie(learning.average(lessons), before, step)
-
-    @torch.no_grad()
-    def infer(self, steps: int, state: PCState | None, record: bool) -> PCResult:
-        """Relax without nudging."""
-        result = self._relax(self.clamp, steps, state, record).result
-        if state is None:
-            learning.require_descent(self._starting_energy(), result.energy.sum(1).mean(), steps)
-        return result
-
-    def _set_up_energy(self) -> None:
-        net = self.net
-        self.precisions = [quantity() for quantity in net.precisions]
-        values = [precision.detach() for precision in self.precisions]
-        autocast = not self.x.is_meta and torch.is_autocast_enabled(self.x.device.type)
-        error_based = net.method == "epc"
-        self.energy = Energy(self.plan.rules, net.output, values or None, error_based, autocast)
-        # The stiffest error sets the pace, so a step that is stable at precision 1 stays stable.
-        pace = 1 / torch.stack([value.max() for value in values]).max() if values else None
-        self.descent = Descent(net.steps, net.step_size, net.momentum, pace)
+            self._prepare_to_compile()
 
     @cached_property
-    @torch.no_grad()
-    def passes(self) -> list[Pass]:
-        """The forward pass. A fused training step makes its own instead."""
-        passes, x = [], self.input
-        for index in range(len(self.plan.rules)):
-            try:
-                passes.append(self.energy.predict(index, x))
-            except (RuntimeError, IndexError) as error:
-                blame_block(index, x, error)
-            x = passes[-1].output
-            if self.precisions:
-                _require_fit(index, self.precisions[index].shape, x.shape[1:])
-        return passes
+    def start(self) -> Activity:
+        """The first sweep."""
+        with self.format():
+            return self.energy.start(self.values, self.known)
 
-    def _like_prediction(self) -> Tensor:
-        """A tensor of the output's shape and type, without a forward pass if one has shown them."""
-        x, seen = self.input, _OUTPUTS.setdefault(self.net, {})
-        key = x.shape[1:], x.dtype, *[(p.shape, p.dtype) for p in self.plan.parameters]
-        if key not in seen:
-            output = self.passes[-1].output
-            if output.shape[:1] != x.shape[:1]:
-                return output
-            seen[key] = output.shape[1:], output.dtype
-        shape, dtype = seen[key]
-        return x.new_empty((len(x), *shape), dtype=dtype)
-
-    def _relax(
-        self, clamp: Clamp, steps: int, state: PCState | None = None, record: bool = False
-    ) -> Relaxed:
-        learning.require_finite_start(self._starting_energy())
-        start = PCState(tuple(self.energy.start(self.input, self.passes)), ())
-        return relax(
+    def loss(self, steps: int | None = None, **options: Any) -> Tensor:
+        """The batch-mean energy after a relaxation, tied to the local gradients."""
+        energy, clamp, steps, nodes = (
             self.energy,
-            self.descent._replace(steps=steps),
-            start if state is None else self._continued(state, start),
-            self.passes if state is None else self.passes[: clamp.lowest],
-            clamp,
-            first=self.passes[0],
+            self.clamp,
+            self._steps(steps),
+            self._taught_nodes(),
+        )
+        noise = options.get("noise", 0)
+        with torch.no_grad(), self.format(), flush_denormals():
+            if self.net.tolerance is not None or energy.discrete or noise:
+                each = []
+                for nudge in self.nudges:
+                    _, start = nudge.applied(energy, self.values, self.start)
+                    end = self._relax(start, self._at_rest(start), steps, **options)[1]
+                    each.append(learning.local_gradients(energy, end, clamp, nudge, nodes))
+                found, before = learning.average(each), energy.mean(self.start, clamp)
+            else:
+                whole = self.compiled and steps * len(energy.terms) <= LONGEST_UNROLLED
+                run = self._fused(sweep.training_step) if whole else sweep.training_step
+                stretch = self._fused(sweep.stretch) if self.compiled and not whole else None
+                begun = None if whole else self.start
+                descent = self.descent._replace(steps=steps)
+                found, before = run(
+                    energy, descent, self.values, begun, clamp, self.nudges, nodes, stretch
+                )
+        # Noise, nudging and feedback weights of their own may each raise the energy.
+        must_fall = not (noise or self.net.nudging or self.plan.has_feedback)
+        self._require_descent(before, found.energy, steps, must_fall, noise)
+        return self._tie(found, nodes)
+
+    def losses(self) -> Iterator[Tensor]:
+        """Incremental PC: the loss after each step, under the weights as they are by then."""
+        run = self._fused(learning.incremental_step) if self.compiled else learning.incremental_step
+        with torch.no_grad(), self.format():
+            before = self.energy.mean(self.start, self.clamp)
+            starts = [n.applied(self.energy, self.values, self.start)[1] for n in self.nudges]
+
+        def step(now: Any) -> Any:
+            self.read_precisions()
+            nodes, results = self._taught_nodes(), []
+            with torch.no_grad(), self.format():
+                for (motion, known), nudge in zip(now[0], self.nudges, strict=True):
+                    if self.compiled:
+                        motion, known = map_tensors(any_batch, motion), {}
+                    arguments = self.energy, self.descent, motion, known, self.clamp, nudge, nodes
+                    results.append(run(*arguments))
+                found = learning.average([gradients for _, gradients in results])
+            return [(motion, {}) for motion, _ in results], found, nodes
+
+        first = [(self._at_rest(start), start.passes) for start in starts]
+        for count, (_, found, nodes) in enumerate(unfold(step, (first,), self.net.steps), 1):
+            self._require_descent(before, found.energy, count)
+            yield self._tie(found, nodes)
+
+    @torch.no_grad()
+    def infer(self, steps: int | None, motion: Motion | None = None, **options: Any) -> Settled:
+        """Relax without nudging, from `motion` or from the sweep. `options` go to `relax`."""
+        steps = self._steps(steps)
+        energy, clamp, tolerance, start = self.energy, self.clamp, self.net.tolerance, self.start
+        with self.format():
+            known = start.passes if motion is None else energy.constant(start.passes, clamp)
+            first = self._at_rest(start) if motion is None else motion
+            beginning = energy.residual(energy.evaluate(first.variables, known), clamp)
+            end, activity, solution = self._relax(start, first, steps, **options)
+            shares, residual = energy.shares(activity, clamp), energy.residual(activity, clamp)
+            if motion is None:
+                before, after = energy.mean(start, clamp), shares.sum(1).mean()
+                self._require_descent(before, after, steps, noise=options.get("noise", 0))
+        distance = residual / beginning.clamp_min(torch.finfo(residual.dtype).tiny)
+        converged = distance < 1e-3 if tolerance is None else residual <= tolerance
+        read_outs = shares, residual, distance, solution.steps, converged
+        return Settled(end, activity, read_outs, solution.trace)
+
+    def unrolled(self) -> Nodes:
+        """The relaxed states, with gradients through all the steps."""
+        with self.format():
+            start = self.start
+            return self._relax(start, self._at_rest(start), self.net.steps)[1].states
+
+    def _steps(self, steps: int | None) -> int:
+        if steps is not None:
+            require_count("steps", steps, least=0)
+        return self.net.steps if steps is None else steps
+
+    def _at_rest(self, start: Activity) -> Motion:
+        return Motion(self.energy.variables(start), [None] * len(start.states))
+
+    def _relax(self, start: Activity, motion: Motion, steps: int, **options: Any) -> Any:
+        require_finite_start(type(self.net).__name__, self.energy.mean(start, self.clamp))
+        known = self.energy.constant(start.passes, self.clamp)
+        end, solution = relax(
+            *(self.energy, self.descent._replace(steps=steps), motion, known, self.clamp),
             tolerance=self.net.tolerance,
-            together=any(replay.needs_whole_batch for replay in self.plan.replays),
-            record=record,
+            together=any(rule.needs_whole_batch for rule in self.plan.by_autograd),
             compile=self.compiled,
             name=self.name,
+            **options,
         )
+        return end, self.energy.evaluate(end.variables, known), solution
 
-    def _continued(self, state: PCState, fresh: PCState) -> PCState:
-        """An earlier state, under this call's clamped input."""
-        if not isinstance(state, PCState):
-            raise InputError(f"state must be an earlier result's state, got {type(state).__name__}")
-        given, needed = ([tuple(v.shape) for v in each.variables] for each in (state, fresh))
-        if given != needed:
-            raise InputError(f"state has the shapes {given}, but this input needs {needed}")
-        free = self.clamp.free_input
-        x = self.input if free is None else torch.where(free.bool(), state.variables[0], self.input)
-        if len(state.velocities) != len(needed) - self.clamp.lowest:
-            return PCState((x, *state.variables[1:]), ())
-        velocities = state.velocities
-        if free is not None:
-            velocities = (velocities[0] * free, *velocities[1:])
-        return PCState((x, *state.variables[1:]), velocities)
+    def read_precisions(self) -> None:
+        """Take the precisions as they are now, and with them the pace."""
+        energy, net, pace = self.energy, self.net, None
+        if self.precisions:
+            values = [None if quantity is None else quantity() for quantity in self.precisions]
+            terms = [t._replace(precision=p) for t, p in zip(energy.terms, values, strict=True)]
+            self.energy = energy._replace(terms=terms)
+            if self.paced:  # The stiffest error sets the pace, so that a stable step stays stable.
+                pace = 1 / torch.stack([p.detach().max() for p in values if p is not None]).max()
+        discrete: list[Any] = [energy.terms[k] for k in energy.discrete]
+        moves = {term.child: term.density.move for term in discrete} or None
+        self.descent = Descent(net.steps, net.step_size, net.momentum, pace, moves)
 
-    def _kernel(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        if not self.compiled:
-            return function
+    def _prepare_to_compile(self) -> None:
+        for rule in self.plan.by_autograd:
+            if obstacle := rule.obstacle():
+                self.compiled, message = False, f"{self.name} runs eagerly, because {obstacle}"
+                warnings.warn(message, FusionWarning, stacklevel=5)
+                return
+        if kinds := sorted({type(rule.module).__name__ for rule in self.plan.by_autograd}):
+            # Under a name of its own, a layer that fails to compile slows no other network.
+            self.name += f" with {', '.join(kinds)}"
+        self.values, self.clamp = map_tensors(any_batch, (self.values, self.clamp))
+
+    def _fused(self, function: Callable[..., Any]) -> Callable[..., Any]:
         # On a CPU, the pattern matcher would fold sums into the products, which is slower.
-        on_cpu = self.input.is_cpu
+        on_cpu = self.format.device == "cpu"
         options: dict[str, Any] = {"cpp_wrapper": on_cpu, "pattern_matcher": not on_cpu}
-        if not self.plan.replays:  # The graph then reads no globals but this package's constants.
-            options["guard_filter_fn"] = torch.compiler.skip_guard_on_globals_unsafe
+        if not self.plan.by_autograd:  # The graph then reads no globals but this package's own.
+            options |= without_global_guards()
         return fuse(function, self.name, **options)
 
-    def _starting_energy(self) -> Tensor:
-        return learning.starting_energy(self.energy, self.passes[-1].output, self.clamp)
-
-    def _wanted(self) -> learning.Wanted:
+    def _taught_nodes(self) -> tuple[int, ...] | None:
         if not torch.is_grad_enabled():
-            return learning.Wanted(False, False, False, ())
-        learned = tuple(index for index, p in enumerate(self.precisions) if p.requires_grad)
-        target = self.y is not None and self.y.requires_grad
-        return learning.Wanted(True, self.x.requires_grad, target, learned)
+            return None
+        return tuple(n for n, x in enumerate(self.given) if x is not None and x.requires_grad)
 
-    def _tie(self, lesson: learning.Lesson, before: Tensor, step: int) -> Tensor:
-        net = self.net
-        # Nudging, moving weights and feedback weights of their own may each raise the energy.
-        must_fall = net.nudging is None and net.method != "ipc" and not net.feedback
-        learning.require_descent(before, lesson.energy, step, must_fall=must_fall)
-        # Negative slots count from the end.
-        owners = [*self.plan.parameters, *reversed(self.precisions), self.y, self.x]
-        gradients = [gradient for _, gradient in lesson.gradients]
-        tensors = [owners[slot] for slot, _ in lesson.gradients]
-        return learning.WithGradients.apply(lesson.energy, gradients, *tensors)
+    def _tie(self, found: learning.LocalGradients, nodes: Sequence[int] | None) -> Tensor:
+        pairs: list[Any] = [
+            *found.weights,
+            *zip([self.given[n] for n in nodes or ()], found.nodes, strict=True),
+        ]
+        # DDP waits for every weight, also for one that its module did not use this time.
+        pairs += [(weight, None) for rule in self.plan.by_autograd for weight in rule.weights]
+        tensors, gradients = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+        return learning.WithGradients.apply(found.energy, gradients, *tensors)
+
+    def _require_descent(
+        self, before: Tensor, after: Tensor, step: int, must_fall: bool = False, noise: float = 0
+    ) -> None:
+        """Refuse a relaxation whose energy blew up, even if it is still finite; warn if it rose."""
+        if not has_values(after):
+            return
+        name, start, end = type(self.net).__name__, before.item(), after.item()
+        # Sampling adds about noise^2 / 2 to the energy for each free number.
+        heat = noise and noise**2 * sum(z[0].numel() for z in self.start.states)
+        if not abs(end) <= 100 * (1 + abs(start) + heat) < math.inf:
+            require_finite_start(name, before)
+            raise DivergenceError(
+                f"{name} diverged by step {step}: its energy rose from {start:.3g} to {end:.3g}; "
+                "lower step_size"
+            )
+        # A saturating loss keeps an unstable relaxation bounded, and training then fails quietly.
+        if must_fall and end > start + 0.1 * abs(start) + 1e-6:
+            message = f"{name}'s relaxation raised the energy, so it is unstable; lower step_size"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
-def _require_fit(index: int, precision: torch.Size, state: torch.Size) -> None:
-    pairs = zip(reversed(precision), reversed(state), strict=False)
-    if len(precision) > len(state) or any(size not in (1, needed) for size, needed in pairs):
-        raise InputError(
-            f"precision {index} has shape {tuple(precision)}, which does not broadcast to "
-            f"one sample's state, {tuple(state)}"
+def require_finite_start(name: str, energy: Tensor) -> None:
+    """Refuse a first sweep that is not finite although what it was given is."""
+    if has_values(energy) and not math.isfinite(energy.item()):
+        raise DivergenceError(
+            f"{name} diverged at step 0: its forward pass is not finite, so its weights "
+            "have probably blown up; lower the learning rate"
         )

@@ -1,39 +1,19 @@
-"""What the layers with a top-down path share: its gradient, its mode and its input checks."""
+"""What the layers with a top-down path share: its mode and its input checks."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
-import torch
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _NormBase
-from torch.nn.modules.dropout import _DropoutNd
 
 from torchpc._checks import require_finite
+from torchpc._torch_internals import DROPOUTS, NORMS
 from torchpc.dynamics.trees import working_dtype
 from torchpc.errors import InputError
-
-Transpose = Callable[[Tensor], Tensor]
-
-
-def linearize(predict: Callable[[Tensor], Tensor], state: Tensor) -> tuple[Tensor, Transpose]:
-    """Return `predict(state)` and the product with its transposed Jacobian.
-
-    This works under `no_grad` and `inference_mode`, and both results are differentiable.
-    """
-    if torch.compiler.is_compiling() or not torch.is_grad_enabled():
-        prediction, pull_back = torch.func.vjp(predict, state)[:2]
-        return prediction, lambda error: pull_back(error)[0]
-    # Function transforms refuse to run under activation checkpointing; plain autograd does not.
-    alias = state.view_as(state).requires_grad_()
-    prediction = predict(alias)
-    return prediction, lambda error: torch.autograd.grad(
-        prediction, alias, error, create_graph=True, materialize_grads=True
-    )[0]
 
 
 def hold_still(module: nn.Module) -> None:
     """Fix batch statistics and switch off dropout, so that every step sees the same function."""
     for part in module.modules():
-        if isinstance(part, _NormBase | _DropoutNd | nn.MultiheadAttention | nn.RReLU):
+        if isinstance(part, (*NORMS, *DROPOUTS, nn.MultiheadAttention, nn.RReLU)):
             part.eval()
 
 

@@ -58,7 +58,9 @@ def around(layer):
 @pytest.mark.parametrize("name", [*EXPLICIT, *BY_AUTOGRAD])
 def test_fast_path_and_autograd_path_match_the_naive_version(name):
     blocks, x, y = around((EXPLICIT | BY_AUTOGRAD)[name]())
-    assert bool(Plan(blocks).replays) == (name in BY_AUTOGRAD)
+    plan = Plan()
+    plan.rule(nn.Sequential(*blocks))
+    assert bool(plan.by_autograd) == (name in BY_AUTOGRAD)
     expected = naive.local_gradients(blocks, x, naive.relax(blocks, x, y, 4, 0.1), y)
     for version in (blocks, [Opaque(block) for block in blocks]):
         found = naive.gradients(PCNetwork(version, steps=4).loss(x, y), blocks)
@@ -143,5 +145,5 @@ def test_one_dropout_mask_per_relaxation(tolerance):
 
 def test_float32_tanh_shortcut_is_accurate():
     x = torch.cat([torch.linspace(-12, 12, 100_001), torch.tensor([-3e38, 3e38])]).float()
-    (rule,) = Plan([nn.Tanh()]).rules
+    rule = torch.no_grad()(Plan().rule(nn.Tanh()))
     assert_close(rule(x).output.double(), x.double().tanh(), rtol=0, atol=2e-7)

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.nn.modules.conv import _ConvNd
 
 from torchpc._checks import require_memory
+from torchpc._torch_internals import CONVOLUTIONS
 
 _TRANSPOSED: dict[int, Any] = {1: nn.ConvTranspose1d, 2: nn.ConvTranspose2d, 3: nn.ConvTranspose3d}
 _MOST_TRIMMED = 8  # How many positions unpadded convolutions may take off an axis.
@@ -49,7 +49,7 @@ class LayoutFinder:
         """Take note of the shapes that pass through `model` within the block."""
         with ExitStack() as hooks:
             for module in model.modules():
-                if isinstance(module, _ConvNd | nn.Linear | nn.LayerNorm | nn.Embedding):
+                if isinstance(module, (*CONVOLUTIONS, nn.Linear, nn.LayerNorm, nn.Embedding)):
                     hooks.enter_context(module.register_forward_hook(self._note))
             yield
 
@@ -57,8 +57,8 @@ class LayoutFinder:
         for tensor in (*inputs[:1], output):
             if isinstance(tensor, Tensor) and tensor.ndim > 1:
                 shape = tuple(tensor.shape[1:])
-                self.channels_last.setdefault(shape, not isinstance(module, _ConvNd))
-                if isinstance(module, _ConvNd):
+                self.channels_last.setdefault(shape, not isinstance(module, CONVOLUTIONS))
+                if isinstance(module, CONVOLUTIONS):
                     self.convolved.add((len(shape), shape[0]))
 
     def layout(self, tensor: Tensor) -> Layout:

@@ -12,7 +12,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchpc._checks import has_values, require_choice, require_count
+from torchpc._torch_internals import mark_dynamic
 from torchpc.dynamics import fuse, iterate
+from torchpc.energy.edges import linearize
 from torchpc.errors import InputError
 from torchpc.nn.feedback.decoders import Decoder, LayoutFinder
 from torchpc.nn.feedback.fitting import minimize
@@ -21,7 +23,6 @@ from torchpc.nn.feedback.taps import Taps, first_tensor
 from torchpc.nn.top_down import (
     at_least_float32,
     hold_still,
-    linearize,
     require_batch,
     require_state,
     zero_gradient,
@@ -206,7 +207,7 @@ class FeedbackNetwork(nn.Module):
         for n, below in self._targets(x, state):
             decode = partial(self._decode, n, below.shape)
             if corrects:
-                prediction, transpose = linearize(decode, state[n])
+                prediction, transpose = linearize(decode, state[n])[:2]
                 rate = correction[n] / self._reach(n, below) ** 0.5
                 rest[n] = rest[n] + rate * transpose(below - prediction)
             if n > 0:
@@ -224,7 +225,7 @@ class FeedbackNetwork(nn.Module):
         """Compile single steps: one is a whole pass of the model, so blocks would gain nothing."""
         x, *parts = (part.view_as(part) for part in (x, *state))
         for part in (x, *parts):
-            torch._dynamo.maybe_mark_dynamic(part, 0)  # One graph serves every batch size.
+            mark_dynamic(part, 0)  # One graph serves every batch size.
         fused = fuse(FeedbackNetwork._step, "FeedbackNetwork")
         return fused(self, x, options, tuple(parts), corrects)
 

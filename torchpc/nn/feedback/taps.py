@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
 from torchpc._checks import require_choice
+from torchpc._torch_internals import flatten
 from torchpc.errors import InputError
 
 Revision = Callable[[int, Tensor], Tensor]
@@ -16,7 +16,7 @@ Revision = Callable[[int, Tensor], Tensor]
 
 def first_tensor(output: Any, source: str) -> Tensor:
     """Return a module's output, or the first tensor in it if it is a tuple or a mapping."""
-    for leaf in tree_leaves(output):
+    for leaf in flatten(output)[0]:
         if isinstance(leaf, Tensor):
             return leaf
     raise InputError(f"{source} returns {type(output).__name__}, which holds no tensor")
@@ -104,5 +104,5 @@ class _Tap:
         taps.values.append(value)
         # The model gets a copy, which its next in-place operation is free to overwrite.
         passed = value.to(drive.dtype, copy=True)
-        leaves, structure = tree_flatten(output)
-        return tree_unflatten([passed if leaf is drive else leaf for leaf in leaves], structure)
+        leaves, rebuild = flatten(output)
+        return rebuild([passed if leaf is drive else leaf for leaf in leaves])

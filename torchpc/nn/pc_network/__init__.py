@@ -1,7 +1,7 @@
 """A deep network trained by predictive coding."""
 
-from torchpc.energy.descent import PCResult, PCState
 from torchpc.energy.fast.residual import Residual, Scale
 from torchpc.nn.pc_network.network import PCNetwork
+from torchpc.nn.pc_network.results import PCResult, PCState
 
 __all__ = ["PCNetwork", "PCResult", "PCState", "Residual", "Scale"]

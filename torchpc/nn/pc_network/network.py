@@ -3,22 +3,29 @@
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
 
-from torchpc._checks import require_choice, require_count, require_positive
+from torchpc._checks import require_choice
 from torchpc._quantity import Quantity, require_learnable
-from torchpc.energy import learning
-from torchpc.energy.descent import PCResult, PCState
-from torchpc.energy.energy import Energy
-from torchpc.energy.fast.plan import forward_weights
+from torchpc.dynamics.trees import working_dtype
+from torchpc.energy.densities import CATEGORICAL, GAUSSIAN, weigh
+from torchpc.energy.descent import Motion
+from torchpc.energy.energy import Clamp, Energy, Passes, Term
+from torchpc.energy.fast.plan import Plan, random_feedback
 from torchpc.errors import InputError
-from torchpc.nn.pc_network.ends import clamp_ends, require_batch, run_blocks
-from torchpc.nn.relaxation import NUDGE_SIGNS, Batch
+from torchpc.nn.clamping import as_mask, as_target, blamed, require_batch, require_broadcast
+from torchpc.nn.pc_network.results import PCResult, PCState, PCTrace
+from torchpc.nn.relaxation import Format, Relaxation, Relaxing, require_finite_start
+
+OUTPUTS = {"mse": GAUSSIAN, "cross_entropy": CATEGORICAL}
+# For each network, the shape and dtype of one sample's output, by those of its input and weights.
+_SEEN: WeakKeyDictionary[object, dict[object, Any]] = WeakKeyDictionary()
 
 
-class PCNetwork(nn.Module):
+class PCNetwork(Relaxing):
     """A deep network that learns by predictive coding.
 
     Each block f_l predicts a state z_l from the one before, z_0 being the input. The energy of
@@ -77,23 +84,12 @@ class PCNetwork(nn.Module):
         learn: Collection[str] = (),
         compile: bool = False,
     ) -> None:
-        super().__init__()
+        super().__init__(steps, step_size, method, momentum, tolerance, nudging, nudge, compile)
         blocks = list(blocks) if isinstance(blocks, Iterable) else []
         if not blocks or not all(isinstance(block, nn.Module) for block in blocks):
             raise InputError("blocks must be a list of one or more torch modules")
-        require_count("steps", steps, least=1 if method == "ipc" else 0)
-        require_positive("step_size", step_size)
         require_choice("method", method, ("pc", "epc", "ipc", "backprop"))
-        require_choice("output", output, ("mse", "cross_entropy"))
-        require_positive("momentum", momentum, or_zero=True)
-        if momentum >= 1:
-            raise InputError(f"momentum must be below 1, got {momentum!r}")
-        if tolerance is not None:
-            require_positive("tolerance", tolerance)
-            if method == "ipc":
-                raise InputError("method='ipc' takes a fixed number of steps; remove tolerance")
-        require_choice("nudging", nudging, NUDGE_SIGNS)
-        require_positive("nudge", nudge)
+        require_choice("output", output, OUTPUTS)
         require_learnable(learn, ("precision", "feedback"))
         if method in ("pc", "ipc") and (unreached := len(blocks) - 1 - steps) > 0:
             warnings.warn(
@@ -102,16 +98,11 @@ class PCNetwork(nn.Module):
                 "more, or method='epc'",
                 stacklevel=2,
             )
-        self.blocks = nn.ModuleList(blocks)
-        self.steps, self.step_size, self.momentum = steps, step_size, momentum
-        self.method, self.output, self.tolerance = method, output, tolerance
-        self.nudging, self.nudge, self.compiled = nudging, nudge, compile
+        self.blocks, self.output = nn.ModuleList(blocks), output
         learn = (learn,) if isinstance(learn, str) else tuple(learn)
-        self.precisions = nn.ModuleList(_precisions(precision, len(blocks), output, learn))
-        self.feedback = nn.ParameterList(
-            torch.randn_like(weight) * weight.detach().square().mean().sqrt()
-            for weight in (forward_weights(blocks) if "feedback" in learn else ())
-        )
+        self.precisions: Any = nn.ModuleList(_precisions(precision, len(blocks), output, learn))
+        edges = [(block, 1) for block in blocks]
+        self.feedback = nn.ParameterList(random_feedback(edges) if "feedback" in learn else ())
         if method == "backprop":
             self.precisions.requires_grad_(False)
             self.feedback.requires_grad_(False)
@@ -119,12 +110,10 @@ class PCNetwork(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         """Predict. With the output free, a forward pass is already the energy's minimum."""
         require_batch(x)
-        return run_blocks(self.blocks, x)
-
-    @property
-    def updates_per_batch(self) -> int:
-        """How many losses `losses` yields: `steps` for incremental PC, else 1."""
-        return self.steps if self.method == "ipc" else 1
+        x = x.clone()  # The first block may work in place.
+        for index, block in enumerate(self.blocks):
+            x = blamed(f"block {index}", block, x)
+        return x
 
     def loss(
         self,
@@ -139,22 +128,19 @@ class PCNetwork(nn.Module):
         The arguments are those of `infer`. If `x` or `y` requires a gradient it gets one too, so
         the network can sit on top of layers that learn by backpropagation.
         """
-        if self.method == "ipc" and torch.is_grad_enabled():
-            raise InputError(
-                "method='ipc' updates the weights at every step, so one loss cannot train it; "
-                "take an optimizer step for each item of `net.losses(x, y)`"
-            )
-        require_batch(x)
+        self._require_one_loss()
         if y is None:
             raise InputError("loss needs a target; to relax without one, call infer")
-        if self.method == "backprop":
-            prediction = run_blocks(self.blocks, x)
-            prediction = prediction.to(torch.promote_types(prediction.dtype, torch.float32))
-            clamp = clamp_ends(x, y, prediction, self.output, False, free_target)
-            loss = learning.starting_energy(Energy((), self.output), prediction, clamp)
-            learning.require_finite_start(loss)
-            return loss
-        return Batch(self, x, y, free_input, free_target).loss()
+        if self.method != "backprop":
+            return self._clamped(x, y, free_input, free_target).loss()
+        prediction = PCNetwork.forward(self, x)
+        prediction = prediction.to(working_dtype(prediction))
+        target, counted = self._target(x, y, prediction, free_target)
+        density = OUTPUTS[self.output]
+        error = density.error(target, prediction)
+        loss = density.energy(target, prediction, error, counted).sum() / len(x)
+        require_finite_start("PCNetwork", loss)
+        return loss
 
     def losses(
         self,
@@ -175,8 +161,7 @@ class PCNetwork(nn.Module):
                 optimizer.step()
         """
         if self.method == "ipc":
-            require_batch(x)
-            yield from Batch(self, x, y, free_input, free_target).incremental_losses()
+            yield from self._clamped(x, y, free_input, free_target).losses()
         else:
             yield self.loss(x, y, free_input=free_input, free_target=free_target)
 
@@ -203,15 +188,107 @@ class PCNetwork(nn.Module):
             state: An earlier result's state, to continue from.
             record: Keep the energy and the residual at every step.
         """
-        require_batch(x)
-        steps = self.steps if steps is None else steps
-        require_count("steps", steps, least=0)
-        return Batch(self, x, y, free_input, free_target).infer(steps, state, record)
+        problem = self._clamped(x, y, free_input, free_target)
+        motion = None if state is None else _continued(problem, state)
+        end = problem.infer(steps, motion, record=problem.energy.shares if record else None)
+        (*states, target), passes, errors = end.activity
+        last, counted = len(self.blocks) - 1, problem.clamp.counted
+        if (observed := counted[last]) is not None:
+            expected = OUTPUTS[self.output].mean(passes[last].output)
+            target = torch.where(observed.bool(), target, expected)
+        velocities = tuple(v for v in end.motion.velocities if v is not None)
+        return PCResult(
+            PCState(tuple(end.motion.variables[:-1]), velocities),
+            states[0],
+            (*states[1:], target),
+            tuple(weigh(errors[k], mask) for k, mask in enumerate(counted)),
+            *end.read_outs,
+            trace=end.trace and PCTrace(*end.trace),
+        )
 
     def extra_repr(self) -> str:
         """Show the main options."""
         names = "method", "output", "steps", "step_size"
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+
+    def _clamped(
+        self, x: Tensor, y: Tensor | None, free_input: bool | Tensor, free_target: bool | Tensor
+    ) -> Relaxation:
+        """The chain as a graph: block l predicts node l + 1 from node l, the input being node 0."""
+        require_batch(x)
+        if free_input is not False and not x.is_floating_point():
+            raise InputError(f"only a floating-point input can be free, got {x.dtype}")
+        number_format, plan = Format(x, self.method), Plan(self.feedback)
+        given, last = [x, *[None] * (len(self.blocks) - 1), y], len(self.blocks) - 1
+        x = number_format.value(x.detach())
+        densities = [GAUSSIAN] * last + [OUTPUTS[self.output]]
+        terms = [
+            Term((k,), k + 1, number_format.rule(plan.rule(block)), densities[k])
+            for k, block in enumerate(self.blocks)
+        ]
+        energy = Energy(terms, [*range(last + 1)], [*range(last)], self.method == "epc")
+        with torch.no_grad(), number_format():
+            prediction, passes = self._predict(terms, plan, x)
+            target, counted = self._target(x, y, prediction, free_target)
+        free = free_input is not False and as_mask("free_input", free_input, x)
+        clamp = Clamp([free, *[True] * last, False], [*[None] * last, counted])
+        values = [x, *[None] * last, target.detach()]
+        problem = self, plan, energy, values, clamp, passes, number_format
+        return Relaxation(*problem, given=given, precisions=list(self.precisions), paced=True)
+
+    def _predict(self, terms: list[Term], plan: Plan, x: Tensor) -> tuple[Tensor, Passes]:
+        """The forward pass. A fused step makes its own, and needs only the output's layout."""
+        seen, key, batch = {}, None, len(x)
+        if self.compiled and not plan.by_autograd:  # Their first call must be an ordinary one.
+            key = x.shape[1:], x.dtype, len(terms), *[(w.shape, w.dtype) for w in plan.matrices]
+            seen = _SEEN.setdefault(self, {})
+            if key in seen:
+                return x.new_empty((batch, *seen[key][0]), dtype=seen[key][1]), {}
+        passes = {}
+        for k, term in enumerate(terms):
+            passes[k] = blamed(f"block {k}", term.rule, x)
+            x = passes[k].output
+            if self.precisions:
+                require_broadcast(f"precision {k}", self.precisions[k].initial.shape, x.shape[1:])
+        if x.shape[:1] == (batch,):
+            seen[key] = x.shape[1:], x.dtype
+        return x, passes
+
+    def _target(
+        self, x: Tensor, y: Tensor | None, prediction: Tensor, free: bool | Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        """The output's value, and where it counts. Only the layout of `prediction` is read."""
+        classes = self.output == "cross_entropy"
+        if prediction.ndim < 1 + classes or len(prediction) != len(x):
+            raise InputError(
+                f"an input of shape {tuple(x.shape)} gave an output of shape "
+                f"{tuple(prediction.shape)}; both must begin with the batch axis"
+            )
+        if y is None:
+            return torch.zeros_like(prediction), torch.zeros_like(prediction)
+        if free is False:
+            return as_target("the target", y, prediction), None
+        mask = as_mask("free_target", free, prediction, whole_classes=classes)
+        return as_target("the target", y, prediction, mask), 1 - mask
+
+
+@torch.no_grad()
+def _continued(problem: Relaxation, state: PCState) -> Motion:
+    """An earlier state, under this call's clamped input and target."""
+    if not isinstance(state, PCState):
+        raise InputError(f"state must be an earlier result's state, got {type(state).__name__}")
+    *fresh, target = problem.start.states
+    given, needed = ([tuple(z.shape) for z in each] for each in (state.variables, fresh))
+    if given != needed:
+        raise InputError(f"state has the shapes {given}, but this input needs {needed}")
+    x, free = fresh[0], problem.clamp.free[0]
+    velocities: list[Any] = [None] * (free is False) + list(state.velocities)
+    if len(velocities) != len(needed):
+        velocities = [None] * len(needed)
+    if free is not False:
+        x = torch.where(free.bool(), state.variables[0], x)
+        velocities[0] = None if velocities[0] is None else velocities[0] * free
+    return Motion([x, *state.variables[1:], target], [*velocities, None])
 
 
 def _precisions(

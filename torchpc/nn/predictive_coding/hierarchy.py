@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchpc._checks import require_choice, require_count
 from torchpc.errors import InputError
 from torchpc.nn.predictive_coding.layer import PredictiveCoding
-from torchpc.nn.predictive_coding.relaxation import State, fits, local_loss, relax
+from torchpc.nn.predictive_coding.relaxation import Stack, State, local_loss
 from torchpc.nn.top_down import require_batch
 
 
@@ -74,7 +74,7 @@ class PredictiveHierarchy(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the top state after `steps` steps. Gradients flow through all of them."""
-        return relax(self, self.levels, x, None, steps=self.steps).state[-1].to(x.dtype)
+        return Stack(self, self.levels, x).relax()[0][-1].to(x.dtype)
 
     def infer(
         self,
@@ -85,18 +85,16 @@ class PredictiveHierarchy(nn.Module):
         record: bool = False,
     ) -> PredictiveHierarchyResult:
         """Return every level's state and read-outs. See `PredictiveCoding.infer`."""
-        steps = self.steps if steps is None else steps
-        solution = relax(self, self.levels, x, state, steps=steps, record=record)
-        predictions, errors, precisions, energy = zip(
-            *fits(self.levels, x, solution.state), strict=True
-        )
+        stack = Stack(self, self.levels, x, state)
+        states, trace = stack.relax(steps, record)
+        predictions, errors, precisions, energy = zip(*stack.read(states), strict=True)
         return PredictiveHierarchyResult(
-            solution.state, predictions, errors, precisions, torch.stack(energy, 1), solution.trace
+            tuple(states[1:]), predictions, errors, precisions, torch.stack(energy, 1), trace
         )
 
     def loss(self, x: Tensor, *, state: Sequence[Tensor] | None = None) -> Tensor:
         """Relax jointly, then return the sum of the levels' `PredictiveCoding.loss` terms."""
-        return local_loss(self, self.levels, x, state, self.steps)
+        return local_loss(self, self.levels, x, state)
 
     def generate(self, top: Tensor) -> Tensor:
         """Return the input that a top state (batch, ...) predicts, through every level's g.

@@ -8,14 +8,16 @@ from functools import partial
 from typing import Any, Literal, Self
 
 from torch import Tensor, nn
-from torch.nn.modules.conv import _ConvTransposeNd
 
-from torchpc._checks import has_values, require_choice, require_count
+from torchpc._checks import require_choice, require_count
 from torchpc._quantity import Quantity, require_learnable
+from torchpc._torch_internals import TRANSPOSED_CONVOLUTIONS
+from torchpc.energy.edges import Pass, linearize
 from torchpc.errors import InputError
-from torchpc.nn.predictive_coding.relaxation import Constants, Fit, fits, local_loss, relax
+from torchpc.nn.clamping import require_broadcast
+from torchpc.nn.predictive_coding.relaxation import Stack, local_loss
 from torchpc.nn.predictive_coding.transposed import Transposed, require_fits
-from torchpc.nn.top_down import Transpose, at_least_float32, hold_still, linearize
+from torchpc.nn.top_down import at_least_float32, hold_still
 
 _CONVOLUTIONS: dict[int, Any] = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
 
@@ -166,7 +168,7 @@ class PredictiveCoding(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """Return r after `steps` steps. Gradients flow through all of them."""
-        return relax(self, [self], x, None, steps=self.steps).state[0].to(x.dtype)
+        return Stack(self, [self], x).relax()[0][-1].to(x.dtype)
 
     def infer(
         self,
@@ -184,12 +186,11 @@ class PredictiveCoding(nn.Module):
             state: Where to start, in place of the feedforward guess.
             record: Whether to keep r at every step.
         """
-        steps = self.steps if steps is None else steps
-        start = None if state is None else (state,)
-        solution = relax(self, [self], x, start, steps=steps, record=record)
-        (fit,) = fits([self], x, solution.state)
-        trace = solution.trace[0] if solution.trace else None
-        return PredictiveCodingResult(solution.state[0], *fit, trace)
+        stack = Stack(self, [self], x, None if state is None else (state,))
+        states, trace = stack.relax(steps, record)
+        ((prediction, error, precision, energy),) = stack.read(states)
+        trace = trace and trace[0]
+        return PredictiveCodingResult(states[1], prediction, error, precision, energy, trace)
 
     def loss(self, x: Tensor, *, state: Tensor | None = None) -> Tensor:
         """Relax, then return the layer's own loss: a batch mean, with x and the final r held fixed.
@@ -199,49 +200,28 @@ class PredictiveCoding(nn.Module):
         The first term trains g, the precision and the attention by local rules. The second teaches
         an untied feedforward module to guess the final r. `state` is as in `infer`.
         """
-        return local_loss(self, [self], x, None if state is None else (state,), self.steps)
+        return local_loss(self, [self], x, None if state is None else (state,))
 
     def extra_repr(self) -> str:
         """Show the options that no submodule shows."""
         return f"steps={self.steps}, tied={self.tied}"
 
-    def _fit(self, x: Tensor, r: Tensor, *, prior: bool = True) -> Fit:
-        """Evaluate E."""
-        prediction = self._predict(x.shape, r)
-        error, precision = x - prediction, self.precision(r)
-        _require_broadcast("precision", precision.shape, x.shape)
-        if self.attention is not None:
-            precision = precision * self._attend(x.shape, r).exp()
-        energy = (precision * error.square() - precision.log()).flatten(1).sum(1) / 2
-        if prior:
-            for name in ("step_size", "decay", "sparsity"):
-                _require_broadcast(name, getattr(self, name).initial.shape, r.shape)
-            penalty = self.decay(r) * r.square() / 2 + self.sparsity(r) * r.abs()
-            energy = energy + penalty.flatten(1).sum(1)
-        return Fit(prediction, error, precision.expand_as(error), energy)
+    def _expect(self, shape: tuple[int, ...], r: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Return g(r) and attention(r), for an input whose samples have this shape."""
+        shape = (r.shape[0], *shape)
+        return self._predict(shape, r), None if self.attention is None else self._attend(shape, r)
 
-    def _constants(self, like: Tensor) -> Constants:
-        """Evaluate the quantities once for a whole relaxation, leaving out priors that are off."""
-        decay, sparsity = (
-            value if not has_values(value) or value.any() else None
-            for value in (self.decay(like), self.sparsity(like))
-        )
-        return Constants(self.step_size(like), self.precision(like), decay, sparsity)
-
-    def _force(self, x: Tensor, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
-        """Return -dE/dr without the priors, and dE/dx: the precision-weighted error."""
+    def _rule(self, shape: tuple[int, ...], r: Tensor) -> Pass:
+        """Return the same with the way back."""
+        shape = (r.shape[0], *shape)
         if isinstance(self.feedback, Transposed):
-            transpose: Transpose = self._transpose
-            prediction = self._predict(x.shape, r)
+            mean = Pass(self._predict(shape, r), self._transpose)
         else:
-            prediction, transpose = linearize(partial(self._predict, x.shape), r)
-        error = x - prediction
-        weighted = precision * error
+            mean = linearize(partial(self._predict, shape), r)
         if self.attention is None:
-            return transpose(weighted), weighted
-        log_gain, transpose_gain = linearize(partial(self._attend, x.shape), r)
-        weighted = weighted * log_gain.exp()
-        return transpose(weighted) + transpose_gain((1 - weighted * error) / 2), weighted
+            return Pass((mean.output, None), lambda pulls: mean.back(pulls[0]))
+        gain = linearize(partial(self._attend, shape), r)
+        return Pass((mean.output, gain.output), lambda v: mean.back(v[0]) + gain.back(v[1]))
 
     def _guess(self, x: Tensor) -> Tensor:
         require_fits(self.feedforward, x)
@@ -253,7 +233,7 @@ class PredictiveCoding(nn.Module):
         source = _for(self.feedback, r)
         if isinstance(self.feedback, Transposed):
             prediction = self.feedback(source, shape)
-        elif isinstance(self.feedback, _ConvTransposeNd) and shape:
+        elif isinstance(self.feedback, TRANSPOSED_CONVOLUTIONS) and shape:
             prediction = self.feedback(source, output_size=list(shape))
         else:
             prediction = self.feedback(source.clone())
@@ -276,7 +256,7 @@ class PredictiveCoding(nn.Module):
                 f"attention returns shape {tuple(log_gain.shape)}, but needs one axis for each "
                 f"of the input's {tuple(shape)}"
             )
-        _require_broadcast("attention", log_gain.shape, shape)
+        require_broadcast("attention", log_gain.shape, shape)
         return log_gain.expand(shape)
 
 
@@ -284,11 +264,3 @@ def _for(module: nn.Module, tensor: Tensor) -> Tensor:
     """Cast a float32 state down for a module whose weights are in half precision."""
     weight = next(module.parameters(), tensor)
     return tensor.to(weight.dtype) if weight.element_size() == 2 else tensor
-
-
-def _require_broadcast(name: str, found: tuple[int, ...], shape: tuple[int, ...]) -> None:
-    pairs = zip(found[::-1], shape[::-1], strict=False)
-    if len(found) > len(shape) or any(have != 1 and have != want for have, want in pairs):
-        raise InputError(
-            f"{name} has shape {tuple(found)}, which does not broadcast to {tuple(shape)}"
-        )

@@ -1,170 +1,131 @@
-"""Joint gradient descent on the energy of a stack of levels. One layer is a stack of one."""
+"""A stack of levels as a graph for the energy engine. One layer is a stack of one.
+
+Node 0 is the input and node n + 1 the state of level n, which predicts node n.
+"""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchpc._checks import has_values
-from torchpc.dynamics import iterate
+from torchpc.energy.densities import ATTENDED, GAUSSIAN, LAPLACE
+from torchpc.energy.descent import Descent, Motion, relax, sparse_move
+from torchpc.energy.edges import Pass, unused
+from torchpc.energy.energy import Activity, Clamp, Energy, Term, per_sample
 from torchpc.errors import InputError
+from torchpc.nn.clamping import require_broadcast
 from torchpc.nn.top_down import at_least_float32, require_batch, require_state, zero_gradient
 
-if TYPE_CHECKING:
-    from torchpc.nn.predictive_coding.layer import PredictiveCoding
-
-Levels = Sequence["PredictiveCoding"]
 State = tuple[Tensor, ...]
 
 SLICE_BYTES = 2**19
 LEAST_ROWS = 128  # Fewer would spend the time on reading weights.
 
 
-class Relaxed(NamedTuple):
-    """The final states, and their history if it was recorded."""
+class Stack:
+    """The levels of `owner`, a layer or a hierarchy, on one input."""
 
-    state: State
-    trace: State | None
+    def __init__(self, owner: Any, levels: Sequence[Any], x: Tensor, state: Any = None) -> None:
+        require_batch("input", x)
+        if not x.is_floating_point():
+            raise InputError(
+                f"input must be floating point, got {x.dtype}; convert it with .float()"
+            )
+        self.owner, self.levels, self.start = owner, levels, [x]
+        for level in levels:
+            self.start.append(level._guess(self.start[-1]))
+        if state is not None:
+            require_state(state, self.start[1:])
+        self.start = [at_least_float32(z) for z in (self.start if state is None else (x, *state))]
+        for level, below, r in zip(levels, self.start, self.start[1:], strict=False):
+            require_broadcast("precision", level.precision.initial.shape, below.shape)
+            for name in ("step_size", "decay", "sparsity"):
+                require_broadcast(name, getattr(level, name).initial.shape, r.shape)
+        self.sparsities = [_unless_off(level.sparsity(self.start[0])) for level in levels]
+        self.decays = [_unless_off(level.decay(self.start[0])) for level in levels]
 
+    def relax(self, steps: int | None = None, record: bool = False) -> tuple[list[Tensor], Any]:
+        """Return the input with the final states, and the states' trace if it is recorded."""
+        x = self.start[0]
+        descend = partial(self._descend, self.owner.steps if steps is None else steps, record)
+        rows = max(SLICE_BYTES // max(x[:1].nbytes, 1), LEAST_ROWS) if has_values(x) else len(x)
+        if not x.is_cpu or len(x) <= rows or record or self.owner.compiled:
+            return descend(self.start)
+        # Samples are independent, and small temporaries spare the CPU page faults and cache misses.
+        slices = zip(*(z.split(rows) for z in self.start), strict=True)
+        ends = [descend(list(parts))[0][1:] for parts in slices]
+        return [x, *map(torch.cat, zip(*ends, strict=True))], None
 
-class Constants(NamedTuple):
-    """One level's quantities; a prior that is off is None."""
+    def read(self, states: list[Tensor], priors: bool = True) -> list[tuple[Tensor, ...]]:
+        """Return each level's prediction, error, precision and energy."""
+        fits: list[tuple[Tensor, ...]] = []
+        for n, (level, below, r) in enumerate(zip(self.levels, states, states[1:], strict=False)):
+            m, p = level._expect(below.shape[1:], r), level.precision(r)
+            error = ATTENDED.error(below, m)
+            energy = per_sample(ATTENDED.energy(below, m, error, p))
+            for density, weight in ((GAUSSIAN, self.decays[n]), (LAPLACE, self.sparsities[n])):
+                if priors and weight is not None:
+                    energy = energy + per_sample(density.energy(r, 0, r, weight))
+            fits.append((m[0], error, ATTENDED.precision(m, p).expand_as(error), energy))
+        return fits
 
-    step_size: Tensor
-    precision: Tensor
-    decay: Tensor | None
-    sparsity: Tensor | None
-
-
-class Fit(NamedTuple):
-    """How well one level's state explains the level below."""
-
-    prediction: Tensor
-    error: Tensor
-    precision: Tensor
-    energy: Tensor
-
-
-class Owner(Protocol):
-    """The layer or hierarchy whose options a relaxation takes."""
-
-    gradient: Literal["unroll", "checkpoint"]
-    compiled: bool
-
-    def parameters(self) -> Iterator[nn.Parameter]:
-        """Return everything that it learns."""
-
-
-def relax(
-    owner: Owner,
-    levels: Levels,
-    x: Tensor,
-    state: Sequence[Tensor] | None,
-    *,
-    steps: int,
-    record: bool = False,
-) -> Relaxed:
-    """Descend from `state`, or from a feedforward sweep, with the options of `owner`."""
-    require_batch("input", x)
-    if not x.is_floating_point():
-        raise InputError(f"input must be floating point, got {x.dtype}; convert it with .float()")
-    start = _sweep(levels, x)
-    if state is not None:
-        require_state(state, start)
-        start = tuple(map(at_least_float32, state))
-    x = at_least_float32(x)
-    descend = partial(_descend, owner, levels, steps, record)
-    rows = max(SLICE_BYTES // max(x[:1].nbytes, 1), LEAST_ROWS) if has_values(x) else len(x)
-    if not x.is_cpu or len(x) <= rows or record or owner.compiled:
-        return descend(x, *start)
-    # Samples are independent, and small temporaries spare the CPU its page faults and cache misses.
-    slices = zip(*(part.split(rows) for part in (x, *start)), strict=True)
-    ends = [descend(*parts).state for parts in slices]
-    return Relaxed(tuple(map(torch.cat, zip(*ends, strict=True))), None)
-
-
-def _descend(
-    owner: Owner, levels: Levels, steps: int, record: bool, x: Tensor, *start: Tensor
-) -> Relaxed:
-    with torch.no_grad():
-        before = _total_energy(levels, x, start)  # Also tries the shapes, outside any graph.
-    name = type(owner).__name__
-    solution = iterate(
-        partial(_step, tuple(levels), tuple(level._constants(x) for level in levels)),
-        start,
-        x,
-        steps=steps,
-        record=record,
-        gradient=owner.gradient,
-        compile=owner.compiled,
-        name=name,
-    )
-    if has_values(x):
+    def _descend(self, steps: int, record: bool, start: list[Tensor]) -> tuple[list[Tensor], Any]:
         with torch.no_grad():
-            rise = _total_energy(levels, x, solution.state) - before
+            before = self._total(start)  # Also tries the shapes, outside any graph.
+        terms: list[Term] = []
+        known, moves = {}, {}
+        for n, level in reversed(list(enumerate(self.levels))):
+            r = start[n + 1]
+            if self.decays[n] is not None:
+                known[len(terms)] = Pass(torch.zeros_like(r), unused)
+                terms.append(Term((), n + 1, unused, GAUSSIAN, self.decays[n]))
+            rule = partial(level._rule, tuple(start[n].shape[1:]))
+            terms.append(Term((n + 1,), n, rule, ATTENDED, level.precision(r)))
+            moves[n + 1] = partial(sparse_move, level.step_size(r), self.sparsities[n])
+        name = type(self.owner).__name__
+        end, solution = relax(
+            Energy(terms, [*range(len(terms))]),
+            Descent(steps, 1.0, moves=moves),
+            Motion(start, [None] * len(start)),
+            known,
+            Clamp([False, *[True] * len(self.levels)], [None] * len(terms)),
+            record=_states if record else None,
+            gradient=self.owner.gradient,
+            compile=self.owner.compiled,
+            name=name,
+        )
         # A few unstable steps stay finite, so they would otherwise pass in silence.
-        if (rise > 1 + before.abs()).any():
-            message = f"the energy of {name} rose instead of falling; lower step_size"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return Relaxed(solution.state, solution.trace)
+        with torch.no_grad():
+            if has_values(before) and (self._total(end[0]) - before > 1 + before.abs()).any():
+                message = f"the energy of {name} rose instead of falling; lower step_size"
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return end.variables, solution.trace[0] if record else None
+
+    def _total(self, states: list[Tensor]) -> Any:
+        return sum(fit[-1] for fit in self.read(states))
 
 
-def fits(levels: Levels, x: Tensor, state: State) -> list[Fit]:
-    """Return each level's prediction, error, precision and energy."""
-    stack = zip(levels, (at_least_float32(x), *state), state, strict=False)
-    return [level._fit(below, r) for level, below, r in stack]
-
-
-def local_loss(
-    owner: Owner, levels: Levels, x: Tensor, state: Sequence[Tensor] | None, steps: int
-) -> Tensor:
+def local_loss(owner: Any, levels: Sequence[Any], x: Tensor, state: Any) -> Tensor:
     """Relax, then return the batch-mean energy with the states held fixed."""
     with torch.no_grad():
-        state = relax(owner, levels, x, state, steps=steps).state
-    x = x.detach()
-    # The prior has no normalizing term, so its weights would only learn to vanish.
-    stack = list(zip(levels, (at_least_float32(x), *state), state, strict=False))
-    loss = sum(level._fit(below, r, prior=False).energy for level, below, r in stack)
-    for level, below, r in stack:
+        stack = Stack(owner, levels, x, state)
+        states = [z.detach() for z in stack.relax()[0]]
+    # The priors have no normalizing term, so their weights would only learn to vanish.
+    loss: Any = sum(fit[-1] for fit in stack.read(states, priors=False))
+    for level, below, r in zip(levels, states, states[1:], strict=False):
         if not level.tied:
-            loss = loss + (level._guess(below) - r).square().flatten(1).sum(1) / 2
-    return torch.as_tensor(loss).mean() + zero_gradient(owner.parameters())
+            guess = level._guess(below)
+            loss = loss + per_sample(GAUSSIAN.energy(r, guess, GAUSSIAN.error(r, guess), None))
+    return loss.mean() + zero_gradient(owner.parameters())
 
 
-def _step(
-    levels: Levels, constants: Sequence[Constants], t: Tensor, state: State, x: Tensor
-) -> State:
-    """Move every state at once: up from the error below, and toward the prediction from above."""
-    below, moved = (x, *state), []
-    forces, weighted_errors = zip(
-        *(
-            level._force(below[n], state[n], constants[n].precision)
-            for n, level in enumerate(levels)
-        ),
-        strict=True,
-    )
-    for n, (step_size, _, decay, sparsity) in enumerate(constants):
-        r, force = state[n], forces[n]
-        if n + 1 < len(levels):
-            force = force - weighted_errors[n + 1]
-        if decay is not None:
-            force = force - decay * r
-        r = r + step_size * force
-        if sparsity is not None:
-            r = r - r.clamp(-step_size * sparsity, step_size * sparsity)
-        moved.append(r)
-    return tuple(moved)
+def _unless_off(weight: Tensor) -> Tensor | None:
+    return weight if not has_values(weight) or weight.any() else None
 
 
-def _sweep(levels: Levels, x: Tensor) -> State:
-    state = [x]
-    for level in levels:
-        state.append(level._guess(state[-1]))
-    return tuple(state[1:])
-
-
-def _total_energy(levels: Levels, x: Tensor, state: State) -> Tensor:
-    return torch.stack([fit.energy for fit in fits(levels, x, state)]).sum(0)
+def _states(activity: Activity, clamp: Clamp) -> State:
+    return tuple(activity.states[1:])
