@@ -46,6 +46,7 @@ nav:
   - Your own data: your-data.md
   - Deep networks:
       - PCNetwork: pc-network.md
+      - PCGraph: pc-graph.md
       - Choosing a method: choosing-a-method.md
       - Predictive-coding layers: predictive-coding-layers.md
       - Feedback for a trained network: add-feedback.md

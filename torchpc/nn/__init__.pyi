@@ -3,6 +3,11 @@ from .conductance import ConductanceUnitsResult as ConductanceUnitsResult
 from .feedback import FeedbackNetwork as FeedbackNetwork
 from .feedback import FeedbackResult as FeedbackResult
 from .feedback import add_feedback as add_feedback
+from .graph import Edge as Edge
+from .graph import GraphResult as GraphResult
+from .graph import GraphState as GraphState
+from .graph import PCGraph as PCGraph
+from .graph import Prior as Prior
 from .neural_field import NeuralField as NeuralField
 from .neural_field import NeuralFieldResult as NeuralFieldResult
 from .neural_field import NeuralFieldState as NeuralFieldState
