@@ -44,6 +44,7 @@ nav:
   - Getting started: index.md
   - Commands: commands.md
   - Your own data: your-data.md
+  - Devices: devices.md
   - Deep networks:
       - PCNetwork: pc-network.md
       - PCGraph: pc-graph.md
