@@ -1,6 +1,7 @@
 import copy
 import math
 
+import numpy as np
 import pytest
 import torch
 from scipy.integrate import quad
@@ -89,6 +90,13 @@ def test_a_missing_channel_is_a_channel_without_precision(linear, spm):
     found = linear().infer(y.index_fill(-1, torch.tensor([1]), torch.nan))
     assert_close(found.states, expected.states)
     assert_close(found.cause_variances, expected.cause_variances)
+
+
+def test_a_masked_sample_is_missing():
+    y = np.ma.masked_equal([[[1], [2], [-999], [3]]], -999)
+    assert_close(decay()(y), decay()(torch.tensor([[[1], [2], [torch.nan], [3]]]).double()))
+    with pytest.raises(InputError, match="cause_prior contains NaN"):
+        decay().infer(y, cause_prior=y)
 
 
 def test_a_gap_widens_the_posterior_and_the_filter_recovers(linear, spm):

@@ -19,7 +19,7 @@ from torchpc.filtering.kalman import scheme as kalman
 from torchpc.filtering.kalman.learning import find_smoothness
 from torchpc.filtering.level import Level, Values, vector
 from torchpc.filtering.posterior import FilterState, Posterior, by_level
-from torchpc.filtering.records import look_ahead, take_chunk
+from torchpc.filtering.records import look_ahead, take_chunk, unmasked
 from torchpc.filtering.residuals import check_residuals
 from torchpc.filtering.simulation import Simulation, simulate
 
@@ -138,7 +138,7 @@ class GeneralizedFilter(Float64Module):
         """Filter a batch of records, or the next chunk of them.
 
         Args:
-            y: The data, (batch, time, channels). NaN marks a missing sample.
+            y: The data, (batch, time, channels). NaN or a NumPy mask marks a missing sample.
             cause_prior: The prior mean of the top cause, (batch, time, causes), (time, causes) or
                 (causes,). Zero by default.
             state: The state of the previous chunk's result.
@@ -151,7 +151,7 @@ class GeneralizedFilter(Float64Module):
             InputError: A function, a precision or the data has the wrong size.
             DivergenceError: The means ran away, or a function is not finite at them.
         """
-        y = torch.as_tensor(y)
+        y = torch.as_tensor(unmasked(y))
         hierarchy = self._hierarchy(y.device)
         chunk = take_chunk(hierarchy, self.order, y, cause_prior, state, final)
         if self.scheme == "generalized":

@@ -15,7 +15,7 @@ from torchpc.filtering.kalman import learning as kalman
 from torchpc.filtering.level import Values
 from torchpc.filtering.passes import descend
 from torchpc.filtering.posterior import Posterior, by_level
-from torchpc.filtering.records import Chunk, take_chunk
+from torchpc.filtering.records import Chunk, take_chunk, unmasked
 from torchpc.filtering.unknowns import Unknowns
 
 
@@ -88,7 +88,7 @@ def learn_by_passes(
     """
     require_count("passes", passes)
     require_positive("tolerance", tolerance, or_zero=True)
-    y = torch.as_tensor(y)
+    y = torch.as_tensor(unmasked(y))
     hierarchy, chunk, unknowns = _prepare(model, y, cause_prior, prior_variances)
     count, groups = len(unknowns.prior_precision), 1 if shared else len(y)
     if model.scheme == "generalized":
@@ -148,7 +148,7 @@ def learn_online(
     """
     if model.scheme != "generalized":
         raise InputError('learn_online needs scheme="generalized"; or use learn_by_passes')
-    y = torch.as_tensor(y)
+    y = torch.as_tensor(unmasked(y))
     hierarchy, chunk, unknowns = _prepare(model, y, cause_prior, prior_variances)
     damping = len(chunk.bins) if damping is None else damping
     require_positive("damping", damping)

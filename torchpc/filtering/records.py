@@ -1,7 +1,8 @@
 """Checks a user's record, and joins it to what the previous chunk left over."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -44,6 +45,13 @@ class Chunk(NamedTuple):
         """Return the state for the next chunk."""
         recent = torch.cat([part[:, -(order + 1) :] for part in (self.data, self.prior)], -1)
         return FilterState(mean, recent, self.bins.stop, self.first + self.data.shape[1])
+
+
+def unmasked(values: Any) -> Any:
+    """Put NaN in the masked places of a NumPy array, which torch would read as values."""
+    if isinstance(values, np.ma.MaskedArray):
+        return values.astype(np.promote_types(values.dtype, np.float32)).filled(np.nan)
+    return values
 
 
 def take_chunk(
@@ -108,7 +116,7 @@ def top_cause(
     """Broadcast the values of the top cause, or else zero, to (batch, time, causes)."""
     if values is None:
         return like.new_zeros(shape)
-    values = to_float64(values, like.device)
+    values = to_float64(unmasked(values), like.device)
     if not shape[-1]:
         raise InputError(f"{name} was given, but the top level has no cause; give the model a v0")
     if values.shape not in [shape, (1, *shape[1:]), shape[1:], shape[2:], (shape[0], 1, shape[2])]:
