@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from tests.stand_in import StandIn
 from torchpc import DivergenceError, InputError
 from torchpc.dynamics import RK4, Adaptive, Euler, Signal, integrate
 
@@ -113,3 +114,13 @@ def test_divergence_names_the_layer_the_step_and_the_remedy():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(InputError, match=message):
         integrate(lambda t, z, u: -z if u is None else u, START, **{"steps": 3, **options})
+
+
+@pytest.mark.parametrize("stepper", ["dopri5", "local_linearization"])
+def test_a_device_without_float64_or_a_matrix_exponential(stepper):
+    with StandIn("mps") as gpu:
+        drive = Signal(torch.ones(1, 2).to(gpu.device))
+        end = integrate(
+            lambda t, z, u: u - z, 0 * drive.samples[:, 0], drive, steps=1, stepper=stepper
+        )
+        assert end.state.is_mps and end.state.item() == pytest.approx(1 - math.exp(-1), rel=1e-4)

@@ -32,7 +32,10 @@ def linear_response(jacobian: Tensor, forcing: Tensor, step_size: float = 1.0) -
         z(step_size), shape (..., size).
     """
     size = jacobian.shape[-1]
-    return torch.linalg.matrix_exp(_bordered(jacobian, forcing) * step_size)[..., :size, size]
+    matrix = _bordered(jacobian, forcing) * step_size
+    if matrix.is_mps:  # It has no kernel for the exponential.
+        matrix = matrix.cpu()
+    return torch.linalg.matrix_exp(matrix)[..., :size, size].to(jacobian.device)
 
 
 def descent_response(jacobian: Tensor, forcing: Tensor) -> Tensor:
