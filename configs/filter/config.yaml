@@ -6,7 +6,7 @@ defaults:
 input: ???
 columns:
   signal: null  # The model's channels, in order. null takes those named as it expects, or all.
-  time: null  # null takes a column with a name such as time or t, if there is one.
+  time: null  # null takes a column with a name such as time or t, or with dates; false, none.
   cause_prior: null  # Columns that hold the prior mean of the top cause.
 
 table:  # All are detected by default.
@@ -15,6 +15,7 @@ table:  # All are detected by default.
   decimal: null
   sheet: null
   header: null
+  date_format: null
 
 hydra:
   help:
@@ -25,4 +26,4 @@ hydra:
         torchpc filter model=posner input=trial.npy
         torchpc filter model=custom model._target_=my_module.build input=signal.csv
 
-      input is a table or a .npy array with one row per sample. Empty cells are missing samples.
+      input is a WAV file, or a table or .npy array with a row per sample. Empty cells are missing samples.

@@ -34,5 +34,6 @@ hydra:
         torchpc fit model=wta input=trials.csv columns.rt=rt columns.correct=correct columns.condition=coh
         torchpc fit 'model=[wta,diffusion]' input=trials.csv columns.participant=subject
 
-      input is a CSV, TSV or .xlsx table with one trial per row. Among a model's parameters,
+      input is a table with one trial per row, or a folder or pattern of one table per
+      participant (then add columns.participant=file). Among a model's parameters,
       a range [low, high] is fitted and a single value is held fixed.

@@ -15,6 +15,7 @@ COMMANDS = {
     "reproduce": "rerun a paper's simulations and check its claims",
     "filter": "infer the hidden states and causes of a signal",
     "fit": "fit a decision model to choices and reaction times",
+    "inspect": "show how an input is understood, without training",
 }
 
 USAGE = "\n".join(

@@ -56,7 +56,8 @@ def run(config: DictConfig, out: Path, report: Report) -> None:
     columns = {
         name: torch.cat([chunk[name] for chunk in chunks]).cpu().numpy() for name in chunks[0]
     }
-    write_csv(out / "posterior.csv", {"time": times, **columns})
+    dates = {} if signal.dates is None else {"date": np.datetime_as_string(signal.dates, "auto")}
+    write_csv(out / "posterior.csv", {"time": times, **dates, **columns})
 
     free_energy = float(columns["free_energy"].sum())
     summary = {
@@ -65,6 +66,9 @@ def run(config: DictConfig, out: Path, report: Report) -> None:
         "Missing samples": int(np.isnan(signal.values).sum()),
         "Free energy (nats; lower is better)": free_energy,
     }
+    if posterior.smoothness is not None:
+        noises = ("Smoothness of the data's noise", "Smoothness of the other noises")
+        summary |= dict(zip(noises, posterior.smoothness[0].tolist(), strict=True))
     report.text(f"The posterior of {type(model).__name__} for {config.input}.")
     report.table([summary])
     _plot(report, signal, columns, times, time_label)

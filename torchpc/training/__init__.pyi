@@ -11,6 +11,8 @@ from .tasks.classifier.task import Classifier as Classifier
 from .tasks.evoked.data import EvokedDataModule as EvokedDataModule
 from .tasks.evoked.data import SyntheticEvokedDataModule as SyntheticEvokedDataModule
 from .tasks.evoked.task import EvokedTask as EvokedTask
+from .tasks.evoked.verdict import Verdict as Verdict
+from .tasks.evoked.verdict import judge_waveforms as judge_waveforms
 from .tasks.fields.data import ObjectsDataModule as ObjectsDataModule
 from .tasks.fields.data import TableDataModule as TableDataModule
 from .tasks.fields.task import FieldsTask as FieldsTask

@@ -32,7 +32,7 @@ def reproduce(report: Report, *, seed: int = 0, seeds: int = 1) -> list[Claim]:
     """Run the paper's simulations. The stimuli are free of noise, so the seeds have no effect."""
     report.title = "Attention (Feldman & Friston 2010)"
     y = torch.stack([posner_trial(trial) for trial in TRIALS])
-    beliefs = on_device(Posner().infer, y)
+    beliefs = on_device(Posner(check_residuals=False).infer, y)
     times = MS_PER_BIN * torch.arange(1, y.shape[1] + 1, dtype=torch.float64)
     return [
         *_tubes(report, y, beliefs, times),
@@ -124,7 +124,8 @@ def _costs_and_benefits(report: Report) -> list[Claim]:
         y = torch.stack(
             [posner_trial(trial, steps=104, target_time=TARGET_TIME + d) for d in delays]
         )
-        found = _reaction_time(_confidence(on_device(Posner(gain=gain).infer, y))[..., side])
+        observer = Posner(gain=gain, check_residuals=False)
+        found = _reaction_time(_confidence(on_device(observer.infer, y))[..., side])
         return found - MS_PER_BIN * torch.tensor(delays)
 
     curves = torch.stack([reaction_times(*cue) for cue in CUES.values()])

@@ -21,7 +21,7 @@ REGION = -2 * math.log(0.1)
 
 def categorization(report: Report, count: int, generator: torch.Generator) -> list[Claim]:
     """Infer the two control parameters of `count` renditions of each song."""
-    model = Birdsong(variant="category")
+    model = Birdsong(variant="category", check_residuals=False)
     centers = torch.tensor(list(SONGS.values()), dtype=torch.float64)
     labels = torch.arange(3).repeat(count)
     onset = torch.sigmoid((torch.arange(1, BINS + 1) - 8) / 2)[:, None]

@@ -18,7 +18,7 @@ COUPLINGS = ((2.0, -2.0), (8.0, -2.0), (4.0, -1.0), (4.0, -4.0))
 
 
 def _bird(coupling: tuple[float, float] | None = None) -> Birdsong:
-    bird = Birdsong(variant="chirp", cause_log_precision=0.0)
+    bird = Birdsong(variant="chirp", cause_log_precision=0.0, check_residuals=False)
     if coupling is not None:
         bird.get_buffer("levels.0.f.coupling.initial").copy_(torch.tensor(coupling))
     return bird

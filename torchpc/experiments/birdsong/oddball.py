@@ -27,7 +27,8 @@ KNOWN_CAUSE = (
 
 def roving_oddball(report: Report) -> list[Claim]:
     """Play a known chirp twice and a new one seven times, with one step of learning after each."""
-    cause, singer, bird = bump(BINS, 20, 4), Birdsong(variant="chirp"), Birdsong(variant="chirp")
+    cause, singer = bump(BINS, 20, 4), Birdsong(variant="chirp")
+    bird = Birdsong(variant="chirp", check_residuals=False)
     errors, learned, responses = [], [], []
     for glide in GLIDES:
         singer.get_buffer("levels.0.g.glide.initial").fill_(glide)

@@ -23,7 +23,10 @@ def recognition(report: Report, count: int, generator: torch.Generator) -> list[
     """Play `count` renditions to three listeners who do not know how the song starts."""
     singer = Birdsong()
     sung = on_device(singer.simulate, BINS, batch_size=count, states=SINGER, generator=generator)
-    heard = {variant: on_device(Birdsong(variant=variant).infer, sung.y) for variant in LISTENERS}
+    heard = {
+        variant: on_device(Birdsong(variant=variant, check_residuals=False).infer, sung.y)
+        for variant in LISTENERS
+    }
     times = 1000 * singer.bin_duration * torch.arange(BINS)
     _draw(report, sung, heard, times, singer.bin_duration)
 

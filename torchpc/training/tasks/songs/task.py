@@ -11,16 +11,21 @@ from torchpc._checks import require_count, require_positive
 from torchpc._float64 import float64_device
 from torchpc.analysis.plots import literal, new_figure
 from torchpc.analysis.report import Report
+from torchpc.data.files.account import Account, Accounted
 from torchpc.data.files.paths import clean_name, existing
-from torchpc.data.files.recordings import read_recording
 from torchpc.errors import InputError
 from torchpc.filtering import GeneralizedFilter, Level, Posterior
 from torchpc.training.task import Task
-from torchpc.training.tasks.songs.data import song_files, stack_songs
+from torchpc.training.tasks.songs.data import read_songs, song_files, stack_songs
 
 # High enough that the cause stays at the class that it is given.
 _CLASS_LOG_PRECISION = 8.0
-_FILTER_DEFAULTS: dict[str, Any] = {"order": 2, "cause_order": 0, "gradient": "local"}
+_FILTER_DEFAULTS: dict[str, Any] = {
+    "order": 2,
+    "cause_order": 0,
+    "gradient": "local",
+    "check_residuals": False,  # Every song is also heard as each of the wrong classes.
+}
 
 
 class _Flow(nn.Module):
@@ -135,12 +140,11 @@ class SongTask(Task):
         """Label the song in a file, or each song in a folder."""
         columns: dict[str, list[Any]] = {"input": [], "label": [], "confidence": []}
         root, device = existing(path), float64_device(self.device, "the generalized filter")
-        for file in song_files(root):
-            song = stack_songs(
-                [file],
-                [read_recording(file, table=self.hparams["table"])],
-                len(self.hparams["mean"]),
-            )
+        account = Account(str(root))
+        files = song_files(root, account)
+        recordings = read_songs(files, self.hparams["table"], account)
+        for file, recording in zip(files, recordings, strict=True):
+            song = stack_songs([file], [recording], len(self.hparams["mean"]))
             try:
                 confidence, label = self(song.to(device))[0].exp().max(0)
             except InputError as error:
@@ -149,7 +153,7 @@ class SongTask(Task):
             columns["input"].append(clean_name(name))
             columns["label"].append(self.class_names[int(label)])
             columns["confidence"].append(round(float(confidence), 6))
-        return columns
+        return Accounted(columns, account)
 
     @torch.no_grad()
     def describe(self, data: Any, report: Report) -> dict[str, Any]:
