@@ -25,8 +25,10 @@ def weigh(values: Tensor, p: Tensor | None) -> Tensor:
 class Density:
     """The energy p * function(z, m), summed over a sample. Autograd gives its derivatives."""
 
+    function: Any = None
+
     def __init__(self, function: Callable[[Tensor, Tensor], Tensor] | None = None) -> None:
-        self.function: Any = function
+        self.function = function
 
     def mean(self, m: Any) -> Tensor:
         """The value that a prediction stands for."""
@@ -126,29 +128,34 @@ class Bernoulli(Density):
 
 
 class Categorical(Bernoulli):
-    """E = -p z log softmax(m), with the classes on axis 1. A free z is treated as Bernoulli's."""
+    """E = -p z log softmax(m), with the classes on `axis`. A free z is treated as Bernoulli's."""
+
+    def __init__(self, axis: int = 1) -> None:
+        self.axis = axis
 
     def mean(self, m: Any) -> Tensor:
-        return m.softmax(1)
+        return m.softmax(self.axis)
 
     def logits(self, z: Tensor) -> Tensor:
         return z.clamp_min(torch.finfo(z.dtype).tiny).log()
 
     def error(self, z: Tensor, m: Any) -> Tensor:
-        return z - self.mean(m) * z.sum(1, keepdim=True)
+        return z - self.mean(m) * z.sum(self.axis, keepdim=True)
 
     def energy(self, z: Tensor, m: Any, e: Tensor, p: Tensor | None) -> Tensor:
-        return weigh(-z * m.log_softmax(1), p)
+        return weigh(-z * m.log_softmax(self.axis), p)
 
     def slopes(self, z: Tensor, m: Any, e: Tensor, p: Tensor | None, in_z: bool) -> tuple[Any, Any]:
-        return weigh(e, p), weigh(-m.log_softmax(1), p) if in_z else None
+        return weigh(e, p), weigh(-m.log_softmax(self.axis), p) if in_z else None
 
     def with_entropy(self, z: Tensor, force: Tensor) -> Tensor:
         force = force - self.logits(z)
-        return force - force.mean(1, keepdim=True)  # A push on all classes alike moves nothing.
+        return force - force.mean(
+            self.axis, keepdim=True
+        )  # A push on all classes alike moves nothing.
 
     def move(self, z: Tensor, rate: Tensor, duration: float) -> Tensor:
-        still = (rate == 0).all(1, keepdim=True)
+        still = (rate == 0).all(self.axis, keepdim=True)
         return torch.where(still, z, self.mean(self.logits(z) + duration * rate))
 
 

@@ -1,6 +1,6 @@
 """The rule for any module: autograd, on a function that stays the same while the states move."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -33,7 +33,7 @@ class Repeatable:
             for part in self.module.modules()
         )
 
-    def call(self, device: torch.device | None, *inputs: Any, **keywords: Any) -> Any:
+    def call(self, device: torch.device | None, /, *inputs: Any, **keywords: Any) -> Any:
         """Call the module, rewinding the random numbers of `device` if one is given."""
         if self.called:
             with _rewound(self.random_state, device):
@@ -44,9 +44,9 @@ class Repeatable:
         self.called = True
         if any(part.training for part in self.module.modules()):
             self.buffers = {name: value.clone() for name, value in self.module.named_buffers()}
-        before = None if device is None else _random_state(device)
+        before = None if device is None else random_state(device)
         output = self.module(*inputs, **keywords)
-        if before is not None and not before.equal(_random_state(device)):
+        if before is not None and not before.equal(random_state(device)):
             self.random_state = before
         return output
 
@@ -105,16 +105,19 @@ def recording() -> Iterator[None]:
         yield
 
 
-def _generator_of(
-    device: Any,
-) -> tuple[Callable[..., Tensor], Callable[..., None], tuple[Any, ...]]:
-    owner: Any = torch if device.type == "cpu" else torch.get_device_module(device)
-    return owner.get_rng_state, owner.set_rng_state, () if device.type == "cpu" else (device,)
+def random_state(device: Any) -> Tensor:
+    """The state of the device's global generator."""
+    if device.type == "cpu":
+        return torch.get_rng_state()
+    return torch.get_device_module(device).get_rng_state(device)
 
 
-def _random_state(device: Any) -> Tensor:
-    read, _, where = _generator_of(device)
-    return read(*where)
+def set_random_state(state: Tensor, device: Any) -> None:
+    """The inverse of `random_state`."""
+    if device.type == "cpu":
+        torch.set_rng_state(state)
+    else:
+        torch.get_device_module(device).set_rng_state(state, device)
 
 
 @contextmanager
@@ -122,10 +125,9 @@ def _rewound(state: Tensor | None, device: Any) -> Iterator[None]:
     if state is None:
         yield
         return
-    read, write, where = _generator_of(device)
-    current = read(*where)
-    write(state, *where)
+    current = random_state(device)
+    set_random_state(state, device)
     try:
         yield
     finally:
-        write(current, *where)
+        set_random_state(current, device)

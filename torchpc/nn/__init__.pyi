@@ -22,6 +22,8 @@ from .predictive_coding import PredictiveHierarchy as PredictiveHierarchy
 from .predictive_coding import PredictiveHierarchyResult as PredictiveHierarchyResult
 from .quantity import Quantity as Quantity
 from .sigma_pi import SigmaPi as SigmaPi
+from .states import StateNetwork as StateNetwork
+from .states import add_states as add_states
 from .wta import WTA as WTA
 from .wta import WTAResult as WTAResult
 from .wta import WTAState as WTAState

@@ -17,6 +17,7 @@ from torchpc.energy.descent import Descent, Motion
 from torchpc.energy.edges import Rule
 from torchpc.energy.energy import Activity, Clamp, Energy, Nodes
 from torchpc.energy.fast.increments import around
+from torchpc.energy.fast.joint import JointEnergy, JointShifted
 from torchpc.energy.learning import LocalGradients, Nudge, average, local_gradients
 
 
@@ -68,12 +69,16 @@ class Path:
     def __init__(self, energy: Energy, start: Activity, clamp: Clamp) -> None:
         self.energy, self.start, self.clamp = energy, start, clamp
         nothing = [None] * len(start.states)
-        self.evaluate: Callable[[Nodes], Activity] = Shifted(energy, start)
-        self.first = Motion(nothing, nothing)
+        self.evaluate: Callable[[Nodes], Activity]
         if energy.error_based:  # The errors are variables of their own, and need no shifts.
             first, known = energy.variables(start), energy.constant(start.passes, clamp)
             self.first = Motion(first, nothing)
             self.evaluate = lambda at: energy.evaluate(at, start.passes if at is first else known)
+        else:
+            self.first = Motion(nothing, nothing)
+            self.evaluate = (JointShifted if type(energy) is JointEnergy else Shifted)(
+                energy, start
+            )
 
     def descend(self, descent: Descent, motion: Motion) -> Motion:
         """Take the steps."""

@@ -10,6 +10,7 @@ from torchpc._checks import require_choice, require_finite
 from torchpc.energy.densities import DENSITIES, Density
 from torchpc.energy.edges import Pass, unused
 from torchpc.errors import InputError
+from torchpc.nn.clamping import blamed
 
 Cost = Callable[[Tensor, Tensor], Tensor]
 
@@ -106,6 +107,18 @@ def as_density(density: Any) -> Density:
     if isinstance(density, nn.Module) and any(True for _ in density.parameters()):
         raise InputError("a density cannot have weights; put them in the edge's function")
     return Density(density)
+
+
+def require_costs(
+    what: str, density: Density, z: Tensor, m: Tensor, by_element: bool = False
+) -> None:
+    """Refuse a user's cost that is already reduced: it would tie each sample to its batch."""
+    cost = blamed(what, density.function, z, m)
+    shapes = [tuple(z.shape), tuple(z.shape[:1])][: 1 if by_element else 2]
+    if not isinstance(cost, Tensor) or tuple(cost.shape) not in shapes:
+        raise InputError(
+            f"{what} must give costs of shape {' or '.join(map(str, shapes))}, unreduced"
+        )
 
 
 def _require_names(*names: object) -> None:

@@ -12,6 +12,7 @@ from torchpc.energy.densities import CATEGORICAL, GAUSSIAN, Bernoulli
 from torchpc.energy.energy import Clamp, Energy, Nodes, Term
 from torchpc.errors import InputError
 from torchpc.nn.clamping import as_mask, as_target, blamed
+from torchpc.nn.graph.edges import require_costs
 
 
 def sweep_order(terms: Sequence[Term], known: Collection[int]) -> tuple[list[int], dict[int, int]]:
@@ -83,7 +84,8 @@ class FirstSweep:
         for k, term in enumerate(terms):
             self._require_shape(f"{labels[k]} predicts", term.child, self.passes[k].output)
             if term.density.function is not None:
-                self._require_costs(k)
+                z, m = self.states[term.child], self.passes[k].output
+                require_costs(f"the density of {labels[k]}", term.density, z, m)
         self.sources = [
             k
             for n, k in self.first.items()
@@ -146,17 +148,6 @@ class FirstSweep:
                 f"{source} shape {tuple(found.shape)}, but node {self.names[n]!r} has shape "
                 f"{tuple(state.shape)} and type {state.dtype}"
                 + ("" if state.is_floating_point() else advice)
-            )
-
-    def _require_costs(self, k: int) -> None:
-        """A cost that is already reduced would tie each sample's steps to its batch."""
-        term = self.terms[k]
-        z, m = self.states[term.child], self.passes[k].output
-        cost = blamed(f"the density of {self.labels[k]}", term.density.function, z, m)
-        if not isinstance(cost, Tensor) or cost.shape not in (z.shape, z.shape[:1]):
-            raise InputError(
-                f"the density of {self.labels[k]} must give a cost for each element, "
-                f"{tuple(z.shape)}, or for each sample, {tuple(z.shape[:1])}; do not reduce it"
             )
 
     def _refuse(self, known: Collection[int]) -> None:

@@ -11,14 +11,13 @@ from torchpc._checks import require_choice, require_count, require_memory, requi
 from torchpc._quantity import Quantity, require_learnable
 from torchpc.dynamics.blocks import any_batch
 from torchpc.energy.densities import CATEGORICAL, GAUSSIAN, Bernoulli, Gaussian, Laplace
-from torchpc.energy.descent import Motion
-from torchpc.energy.energy import Activity, Clamp, Term
+from torchpc.energy.energy import Term
 from torchpc.energy.fast.plan import Function, Plan, random_feedback
 from torchpc.errors import InputError
 from torchpc.nn.clamping import require_batch, require_broadcast
 from torchpc.nn.graph.edges import Constant, Edge, Prior, as_density
 from torchpc.nn.graph.first_sweep import FirstSweep, sweep_order
-from torchpc.nn.graph.results import GraphResult, GraphState, GraphTrace
+from torchpc.nn.graph.results import GraphResult, GraphState, relaxed, require_state
 from torchpc.nn.relaxation import Format, Relaxation, Relaxing
 
 ByNode = Mapping[str, Any]
@@ -153,38 +152,9 @@ class PCGraph(Relaxing):
             record_every: The steps between those records.
             batch_size: The number of rows, if nothing else gives it.
         """
-        problem, sweep = self._clamped(values, free, start, state, batch_size)
-        names, energy = self.nodes, problem.energy
-        moving = [n for n, mask in enumerate(sweep.free) if mask is not False]
-        motion = None
-        if state is not None:
-            velocities = [None] * len(names)
-            for n in moving:
-                if names[n] in state.velocities and self.momentum:
-                    velocities[n] = state.velocities[names[n]] * sweep.free[n]
-            motion = Motion(energy.variables(problem.start), velocities)
-
-        def kept(activity: Activity, clamp: Clamp) -> tuple[list[Tensor], Tensor]:
-            return [activity.states[n] for n in moving], energy.shares(activity, clamp)
-
-        def by_name(tensors: Iterable[Any]) -> dict[str, Tensor]:
-            return {names[n]: z for n, z in zip(moving, tensors, strict=True) if z is not None}
-
+        problem = self._clamped(values, free, start, state, batch_size)[0]
         options = self._sampling(problem, noise, generator) | {"record_every": record_every}
-        end = problem.infer(steps, motion, record=kept if record else None, **options)
-        states, passes, errors = end.activity
-        trace = None
-        if record:
-            (paths, shares), residuals = end.trace
-            trace = GraphTrace(by_name(paths), shares, residuals)
-        return GraphResult(
-            GraphState(*(by_name(part[n] for n in moving) for part in (states, end.motion[1]))),
-            dict(zip(names, states, strict=True)),
-            tuple(passes[k].output for k in range(len(self.links))),
-            tuple(errors[k] for k in range(len(self.links))),
-            *end.read_outs,
-            trace=trace,
-        )
+        return relaxed(problem, self.nodes, steps, state, record, **options)
 
     def loss(
         self,
@@ -246,8 +216,8 @@ class PCGraph(Relaxing):
     def _clamped(
         self, values: Any, free: Any = None, start: Any = None, state: Any = None, batch: Any = None
     ) -> tuple[Relaxation, FirstSweep]:
-        if state is not None and not isinstance(state, GraphState):
-            raise InputError(f"state must be an earlier result's state, got {type(state).__name__}")
+        if state is not None:
+            require_state(state, {})
         given, masks = self._numbered("values", values), self._numbered("free", free or {})
         guesses = self._numbered("start", start or {})
         earlier = self._numbered("state", state.states if state else {})
