@@ -1,11 +1,15 @@
 """What loading costs: batches beside a DataLoader, and tables beside pandas."""
 
+import gc
 import tempfile
+import tracemalloc
 from collections import deque
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import torch
 from timing import compare, parser, show
 from torch.utils.data import DataLoader, TensorDataset
@@ -30,25 +34,56 @@ def batches(folder: Path, rounds: int) -> None:
     show("a batch of 128 images / the same from a DataLoader", ratio)
 
 
+def read_whole(path: Path) -> list[object]:
+    table = read_table(path)
+    return [table.numbers(n) if table.is_numeric(n) else table.text(n) for n in table.columns]
+
+
+def peak_bytes(path: Path) -> int:
+    """The peak of Python's and NumPy's memory, plus Arrow's."""
+    usual = pa.default_memory_pool()
+    pool = pa.proxy_memory_pool(usual)
+    pa.set_memory_pool(pool)
+    tracemalloc.start()
+    read_whole(path)
+    gc.collect()  # Nothing may outlive its pool.
+    peak = tracemalloc.get_traced_memory()[1] + pool.max_memory()
+    tracemalloc.stop()
+    pa.set_memory_pool(usual)
+    return peak
+
+
 def tables(folder: Path, rounds: int) -> None:
-    for rows in (10_000, 100_000):
-        frame = pd.DataFrame(np.random.default_rng(0).normal(size=(rows, 4)), columns=list("abcd"))
-        frame.to_csv(folder / f"{rows}.csv", index=False)
-
-    def read(rows: int) -> list[np.ndarray]:
-        table = read_table(folder / f"{rows}.csv")
-        return [table.numbers(name) for name in table.columns]
-
-    times = compare(
+    rng, rows = np.random.default_rng(0), 1_000_000
+    numbers = pd.DataFrame(rng.normal(size=(rows, 4)), columns=list("abcd"))
+    trials = pd.DataFrame(
         {
-            "short": lambda: read(10_000),
-            "long": lambda: read(100_000),
-            "pandas": lambda: pd.read_csv(folder / "100000.csv"),
-        },
-        rounds=rounds,
+            "who": rng.choice(["Ann Lee", "Bo", "Zoë"], rows),
+            "condition": rng.integers(5, size=rows),
+            "correct": rng.integers(2, size=rows),
+            "rt": np.where(rng.random(rows) < 0.02, np.nan, rng.random(rows).round(3)),
+        }
     )
-    show("a table of 100,000 x 4 numbers / pandas.read_csv", times["long"] / times["pandas"])
-    show("a table with 10 times the rows", times["long"] / times["short"], at_most=12)
+    german = {"sep": ";", "decimal": ",", "lineterminator": "\r\n"}
+    long, short = folder / "long.csv", folder / "short.csv"
+    for name, frame, form in (
+        ("numbers", numbers, {}),
+        ("trials", trials, {}),
+        ("trials with decimal commas", trials, german),
+    ):
+        frame.to_csv(long, index=False, **form)
+        frame[: rows // 10].to_csv(short, index=False, **form)
+        told = {key: form[key] for key in form.keys() - {"lineterminator"}}
+        contenders = {
+            "long": partial(read_whole, long),
+            "short": partial(read_whole, short),
+            "pandas": partial(pd.read_csv, long, **told),
+        }
+        times = compare(contenders, rounds=rounds)
+        ratio = times["long"] / times["pandas"]
+        show(f"a million rows of {name} / pandas.read_csv", ratio, at_most=3)
+        show("  time for 10 times the rows", times["long"] / times["short"], at_most=12)
+        show("  memory for 10 times the rows", peak_bytes(long) / peak_bytes(short), at_most=12)
 
 
 if __name__ == "__main__":

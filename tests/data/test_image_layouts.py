@@ -166,6 +166,13 @@ def test_table_of_pixels(tmp_path, frame, header):
     assert_allclose(images, GRAY / 255, atol=1e-6)
 
 
+def test_pixels_sorted_as_text_and_a_mistyped_label():
+    frame = PIXELS.sort_index(axis=1).assign(label=["moss"] * 6 + ["sand"] * 5 + ["snad"])
+    with pytest.warns(UserWarning, match="order of their numbers|row 12: .* 'snad'") as caught:
+        check(read_labeled_images(frame), GRAY, frame["label"])
+    assert len(caught) == 2
+
+
 def test_tables_of_pixels_by_split(tmp_path):
     PIXELS.assign(label=LABELS)[:9].to_csv(tmp_path / "digits_train.csv", index=False)
     PIXELS.assign(label=LABELS)[9:].to_parquet(tmp_path / "val.parquet")
@@ -234,6 +241,13 @@ def test_two_levels_of_folders(tmp_path):
     assert sorted(zip(pixels.sum((1, 2, 3)), names, strict=True)) == sorted(
         zip(GRAY.sum((1, 2, 3)), map(str, LABELS), strict=True)
     )
+
+
+def test_a_folder_of_figures_beside_the_classes_is_pointed_out(tmp_path):
+    for folder, rows in (("data/a", range(6)), ("data/b", range(6)), ("docs", [0])):
+        save_pictures(tmp_path / folder, rows)
+    with pytest.warns(UserWarning, match="data is one class.*give .*data if those are"):
+        read_labeled_images(tmp_path)
 
 
 def test_splits_of_loose_images_are_no_classes(tmp_path):

@@ -94,6 +94,8 @@ def test_any_usual_clock_shows_gaps_unless_told_not_to(tmp_path, name):
 
 def test_a_quantity_with_a_clocks_name_is_a_channel(tmp_path):
     assert read(tmp_path, clocked("hours", LEVELS[::-1])).names == ["hours", "a"]
+    with pytest.warns(UserWarning, match="'hours' is named like a clock, but its steps are uneven"):
+        assert read(tmp_path, clocked("hours", np.arange(10) ** 2)).names == ["hours", "a"]
 
 
 @pytest.mark.parametrize(

@@ -150,6 +150,7 @@ def test_each_joined_table_keeps_its_own_form(tmp_path):
         ({"a.png": ""}, "without tables, only a.png"),
         ({"a.jsonl": '{"x": 1}\n{"x": 2\n'}, "line 2: this is not valid JSON"),
         ({"a.jsonl": '{"x": 1}\n[2]\n'}, "line 2: this is no record"),
+        ({"a.jsonl": '// Hi\n{"x": 1}\n'}, "line 1: this is not valid JSON"),
         ({"a.json": '{"x": [1, 2]}'}, "one nested record"),
         ({"a.mat": "MATLAB 7.3".ljust(126) + "IM"}, "save it again with .*-v7"),
         ({"a.parquet": "PAR1\x15 cut"}, "damaged, cut short"),

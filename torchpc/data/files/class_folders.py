@@ -128,6 +128,10 @@ def _splits(top: _Folder, pooled: bool, account: Account) -> dict[str, list[_Fol
             "set class_folders to inner if those are, or name the outer ones train, val and test",
             warn=True,
         )
+    for folder in (folder for folder in nested if len(folder.files) > 0.9 * len(top.files)):
+        inner = listed((f.name for f in folder.inner), most=4)
+        choice = f"{folder.name} is one class, though nearly all files lie in its folders {inner}"
+        account.guess(choice, f"give {folder.path} if those are the classes", warn=True)
     return {"train": [top]}
 
 

@@ -14,10 +14,10 @@ from torchpc.errors import InputError
 _UNIT = r"([\s_]*[(\[].*|[\s_]+m?s(ec)?)?"
 _TIME_NAME = re.compile(rf"(t|times?|timestamp|bin|sample|step){_UNIT}", re.I)
 _DATE_NAME = re.compile(r"(.*[\s_])?(date|datetime|day)s?", re.I)
-# These may also name a quantity, such as hours of sunshine, and so must rise to count as a clock.
+# These may also name a quantity, such as hours of sunshine, so a clock must rise evenly.
 _PERHAPS_TIME = re.compile(
-    r"((.*[\s_.])?(time|timestamp|elapsed|onset|clock)([\s_.].*)?|m?s|m?secs?|millis"
-    r"|((milli)?second|minute|hour|day|week|month|year|frame|sample|tick|index)s?"
+    r"((.*[\s_.])?(time|timestamp|elapsed|onset|clock)([\s_.].*)?|ms|m?secs?|millis"
+    r"|((milli)?second|minute|hour|date|day|week|month|year|frame|sample|tick|index)s?"
     rf"([\s_]*(number|no|nr|index|idx|id))?){_UNIT}",
     re.I,
 )
@@ -49,8 +49,8 @@ def clock_columns(table: Table) -> list[str]:
     """The columns that tell the time and so are no channels, the surest first."""
     named = [name for name in table.columns if _TIME_NAME.fullmatch(name)]
     dated = [name for name in table.columns if _holds_dates(table, name)]
-    rising = [n for n in table.columns if _PERHAPS_TIME.fullmatch(n) and _rises(table, n)]
-    return list(dict.fromkeys(named + dated + rising))
+    even = [n for n in table.columns if _PERHAPS_TIME.fullmatch(n) and _rises_evenly(table, n)]
+    return list(dict.fromkeys(named + dated + even))
 
 
 def find_clock(
@@ -80,9 +80,12 @@ def question_hidden_clocks(
         if values is None or len(values) < 8 or not (np.diff(values) > 0).all():
             continue
         counts, misfit = _intervals(np.diff(values))
-        if misfit.max() > _JITTER or np.mean(counts == 1) < 0.75:
+        if misfit.max() > _JITTER and _PERHAPS_TIME.fullmatch(name):
+            where = table.where(int(misfit.argmax()) + 1)
+            account.warn(f"{where}: {what} is named like a clock, but its steps are uneven")
+        elif misfit.max() > _JITTER or np.mean(counts == 1) < 0.75:
             continue
-        if name in channels and misfit.max() < 0.01:
+        elif name in channels and misfit.max() < 0.01:
             account.warn(
                 f"{table.source}: {what} rises in even steps like a clock, but is used as a "
                 "channel; if it is the clock, name it as time"
@@ -111,8 +114,9 @@ def _rising(table: Table, name: str) -> np.ndarray | None:
     return values if rises else None
 
 
-def _rises(table: Table, name: str) -> bool:
-    return len(table) > 2 and _rising(table, name) is not None
+def _rises_evenly(table: Table, name: str) -> bool:
+    values = _rising(table, name) if len(table) > 2 else None
+    return values is not None and _intervals(np.diff(values))[1].max() <= _JITTER
 
 
 def _read(table: Table, name: str, stamps: list[str]) -> Clock:

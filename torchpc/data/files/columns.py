@@ -37,7 +37,7 @@ def as_cell(value: object) -> str:
 
 def trimmed(cells: pa.ChunkedArray) -> pa.ChunkedArray:
     """Texts without blanks at their ends. Most columns have none, which is quick to see."""
-    data = (np.frombuffer(chunk.buffers()[2] or b"", np.int8) for chunk in cells.chunks)
+    data = (np.frombuffer(_bytes(chunk), np.int8) for chunk in cells.chunks)
     plain = all(part.min(initial=127) > ord(" ") for part in data)  # Beyond ASCII is negative.
     return cells if plain else arrow.utf8_trim_whitespace(cells)
 
@@ -134,7 +134,9 @@ class Column:
             return not np.isnan(self._plain).all()
         if not any(map(cell_text.is_number, self.cells[:20].to_pylist())):
             names, places = self.distinct
-            return cell_text.mostly_numbers(dict(zip(names, np.bincount(places), strict=True)))
+            return cell_text.mostly_numbers(
+                dict(zip(names, np.bincount(places).tolist(), strict=True))
+            )
         if self._plain_with_commas is not None:
             return True
         known = _is_plain(arrow.replace_substring(self.cells, ",", "."))
@@ -185,8 +187,8 @@ class Column:
         """Arrow knows only the decimal point, so points and commas change places."""
         chunks = []
         for chunk in self.cells.chunks:
-            *first, text = chunk.buffers()
-            swapped = [*first, pa.py_buffer(text.to_pybytes().translate(_SWAP_MARKS))]
+            text = pa.py_buffer(bytes(_bytes(chunk)).translate(_SWAP_MARKS))
+            swapped = [*chunk.buffers()[:2], text]
             chunks.append(pa.Array.from_buffers(chunk.type, len(chunk), swapped, 0, chunk.offset))
         cells = pa.chunked_array(chunks, pa.large_string())
         return cells if self._stored is None else arrow.if_else(self._stored, self.cells, cells)
@@ -197,10 +199,15 @@ class Column:
 
     @cached_property
     def _marked(self) -> pa.ChunkedArray:
-        data = [chunk.buffers()[2].to_pybytes() for chunk in self._written.chunks if len(chunk)]
+        data = (bytes(_bytes(chunk)) for chunk in self._written.chunks)
         if not any(b"." in part or b"," in part for part in data):
             return self._written[:0]
         return self._written.filter(_matches(self._written, "[.,]"))
+
+
+def _bytes(texts: pa.Array) -> pa.Buffer | bytes:
+    """The bytes of all the texts in a row, and perhaps of their neighbors in the file."""
+    return texts.buffers()[2] or b""
 
 
 def _cast(cells: pa.ChunkedArray) -> np.ndarray | None:

@@ -23,6 +23,7 @@ _FORMATS = [
     "%M:%S.%f",
     *(f"{day} {hour}" for day in _DAYS for hour in _HOURS),
 ]
+_WORDS = re.compile(r"[%\w\s]+")
 _SHAPE = re.compile(r"\d{8}(\d{6})?|(?=.*\d)\w+\.?([-/:. ,年月]+\w+){1,8}([-+]\d\d:?\d\d)?")
 
 TIME_OF_DAY_START = np.datetime64("1900-01-01")
@@ -36,7 +37,9 @@ def readings(texts: list[str], stated: str | None = None) -> dict[str, np.ndarra
     if stated is None and (moments := _iso(texts)) is not None:
         return {"ISO 8601": moments}
     found: dict[str, np.ndarray] = {}
-    for form in _FORMATS if stated is None else [stated]:
+    # Trying a format is slow, so only those with the same punctuation are tried.
+    marks = {_punctuation(texts[0]), _punctuation(texts[0]) + "."}
+    for form in [stated] if stated else [f for f in _FORMATS if _punctuation(f) in marks]:
         try:
             moments = np.array([_moment(text, form) for text in texts], "datetime64[us]")
         except (ValueError, re.error):
@@ -44,6 +47,10 @@ def readings(texts: list[str], stated: str | None = None) -> dict[str, np.ndarra
         if not any(np.array_equal(moments, other) for other in found.values()):
             found[form] = moments
     return found
+
+
+def _punctuation(text: str) -> str:
+    return _WORDS.sub("", text)
 
 
 def _moment(text: str, form: str) -> datetime:

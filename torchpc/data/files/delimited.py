@@ -62,12 +62,15 @@ def split_with_arrow(path: str, text: str, delimiter: str) -> Sheet | None:
     padded = ' "' in both and any(f'{left} "' in f"\n{both}" for left in (delimiter, "\n", " "))
     if padded or not text or not delimiter.isascii():
         return None
-    count = text.count("\n") + (not text.endswith("\n"))
+    content = pa.scalar(text, pa.large_string()).as_buffer()
+    parts = np.array_split(np.frombuffer(content, np.uint8), 1 + len(content) // 2**17)
+    count = sum(np.count_nonzero(part == ord("\n")) for part in parts) + (not text.endswith("\n"))
     start = _first_lines(text)
     widths = Counter(map(len, _reader(start[len(start) // 2 :], delimiter)))
     names = [str(place) for place in range(max(widths, key=widths.__getitem__, default=1))]
     require_memory(f"reading {path}", 3 * len(text) + count * (60 + 16 * len(names)), SPLIT_IT)
     loose: list[Row] = []
+    size = min(4 * len(text), max(2**20, 2**13 * len(names)))
 
     def set_aside(row: Any) -> str:
         cells: list[str] = next(_reader([row.text], delimiter), [])
@@ -76,11 +79,9 @@ def split_with_arrow(path: str, text: str, delimiter: str) -> Sheet | None:
 
     try:
         block = arrow_csv.read_csv(
-            pa.BufferReader(text.encode()),
+            pa.BufferReader(content),
             # Rows have numbers only without threads.
-            arrow_csv.ReadOptions(
-                use_threads=False, column_names=names, block_size=min(2**24, 4 * len(text))
-            ),
+            arrow_csv.ReadOptions(use_threads=False, column_names=names, block_size=size),
             arrow_csv.ParseOptions(
                 delimiter=delimiter,
                 newlines_in_values=quoted,

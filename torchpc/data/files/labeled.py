@@ -139,7 +139,9 @@ class _Reader:
         holders = {file.parent for file in files if is_array_file(file) or is_image(file)}
         folder = Path(os.path.commonpath(list(holders))) if holders else root
         # A stray array beside class folders, such as saved statistics, is not the data set.
-        stray = images and all(file.suffix.lower() == ".mat" for file in array_files(folder))
+        stray = images and all(
+            file.suffix.lower() in (".mat", ".bin") for file in array_files(folder)
+        )
         arrays = {} if stray else find_arrays(folder)
         if arrays and (
             not images or any(role_of(name) in ("labels", "classes") for name in arrays)

@@ -1,6 +1,7 @@
 """The columns of a table that give each image's class and split."""
 
 import re
+from collections import Counter
 from collections.abc import Collection
 
 from torchpc.data.files.cells import is_missing
@@ -35,7 +36,17 @@ def row_labels(table: Table, column: str) -> list[str]:
             f"{table.source}: column {column!r} has {count:,} distinct values in {len(cells):,} "
             "rows, too many for classes; set label to the right column"
         )
-    return [names[cell] for cell in cells]
+    labels = [names[cell] for cell in cells]
+    counts = Counter(filter(None, labels))
+    lone = [name for name, count in counts.items() if count == 1]
+    if lone and len(labels) > 3 * len(counts):
+        where = table.where(labels.index(lone[0]))
+        table.account.warn(f"{where}: no other row has the label {lone[0]!r:.60}; is it mistyped?")
+    if len({name.casefold() for name in counts}) < len(counts):
+        table.account.warn(
+            f"{table.source}: classes that differ only in letter case are kept apart"
+        )
+    return labels
 
 
 def split_column(table: Table) -> str | None:

@@ -23,7 +23,7 @@ def number_labels(
         The class numbers by split, and the class names: `names`, or else the labels as text.
     """
     if not len(labels.get("train", ())):
-        raise InputError(f"{source} has no training data, only {' and '.join(labels)} data")
+        raise InputError(f"{source} has no labeled training data")
     plain = {split: _plain_labels(values, source) for split, values in labels.items()}
     classes = np.unique(plain["train"]).tolist()
     numeric = plain["train"].dtype.kind == "i"

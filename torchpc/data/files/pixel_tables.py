@@ -11,6 +11,7 @@ from torchpc.data.files.account import Account, listed
 from torchpc.data.files.cells import is_text
 from torchpc.data.files.labeled_rows import named_label, row_labels, row_splits, split_column
 from torchpc.data.files.names import split_of
+from torchpc.data.files.paths import natural_order
 from torchpc.data.files.tables import Table
 from torchpc.errors import InputError
 
@@ -128,6 +129,11 @@ def _pixels(table: Table, names: list[str], missing: bool) -> tuple[np.ndarray, 
     names = alike if is_numbered else [name for name in alike if table.is_numeric(name)]
     if not names:
         raise InputError(f"{table.source} has no columns of pixels, and names no images beside it")
+    numbered = is_numbered and len(re.findall(r"\d+", names[0])) == 1
+    if numbered and names != (ordered := sorted(names, key=natural_order)):
+        choice = "the columns of pixels are put in the order of their numbers"
+        table.account.guess(choice, "number them from left to right to keep theirs", warn=True)
+        names = ordered
     size = 12 * len(table) * len(names)
     require_memory(f"the pixels of {table.source}", size, "save them as a .npy array")
     pixels = np.empty((len(names), len(table)), np.float32)

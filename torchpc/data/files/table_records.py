@@ -35,6 +35,8 @@ def read_frame(frame: Any, account: Account) -> Layout:
     names, columns = [], []
     for name, series in frame.items():
         names.append(" ".join(map(str, name)) if isinstance(name, tuple) else name)
+        if series.dtype.name.startswith("period"):  # Arrow would count them from 1970.
+            series = series.dt.to_timestamp()
         try:
             columns.append(Column.of_arrow(pa.chunked_array([pa.array(series)])))
         except (pa.ArrowException, OverflowError, UnicodeError):  # Such as numbers beside texts.
@@ -72,8 +74,10 @@ def _text_size(chunk: pa.Array) -> int:
 
 
 def is_json(text: str) -> bool:
-    """Whether a text starts as JSON records do."""
-    return bool(re.match(r'\s*(\[\s*)?\{\s*("[^"\n]*"\s*:|\})', text[:10_000]))
+    """Whether a text starts as JSON records do, if only below comments that JSON forbids."""
+    return bool(
+        re.match(r'(?:\s*+(?:#|//|```).*\n)*+\s*(\[\s*)?\{\s*("[^"\n]*"\s*:|\})', text[:10_000])
+    )
 
 
 def read_json(text: str, account: Account) -> Layout:

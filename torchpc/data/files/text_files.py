@@ -66,8 +66,10 @@ def decode(content: bytes, encoding: str | None, account: Account) -> str:
             raise InputError(f"{where}: the text is not valid {stated}") from error
         _require_text(path, content[: 2**16].decode("latin-1"))
         text = _decode_legacy(content, where, account)
-    if "\r" in text:  # Windows programs that add their own line end to the system's write \r\r\n.
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "\r\r\n" in text[: 2**18]:  # From programs that add their own line end to Windows'.
+        text = text.replace("\r\r\n", "\n")
+    if "\r" in text:
+        text = io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)
     return visible(text)
 
 
