@@ -37,12 +37,12 @@ class Survey:
         )
 
     def arrivals(self) -> list[int]:
-        """The step of plain PC after which each entry first has an error."""
-        arrivals, step = {len(self.names) - 1: 0}, 0
+        """The step of plain PC after which each entry first has an error: one per hop."""
+        arrivals = {len(self.names) - 1: 0}
         ends = [{n, *parents} for n, parents in enumerate(self.parents)]
-        for step in range(1, len(ends)):
+        for hops in range(1, len(ends)):
             moved = set().union(*(ends[k] for k in arrivals))
-            arrivals = {k: step for k, nodes in enumerate(ends) if nodes & moved} | arrivals
+            arrivals = {k: hops for k, nodes in enumerate(ends) if nodes & moved} | arrivals
         return [arrivals[k] for k in range(len(ends))]
 
     def unreached(self, steps: int) -> tuple[list[str], int]:
