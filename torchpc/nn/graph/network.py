@@ -15,6 +15,7 @@ from torchpc.energy.energy import Term
 from torchpc.energy.fast.plan import Function, Plan, random_feedback
 from torchpc.errors import InputError
 from torchpc.nn.clamping import require_batch, require_broadcast
+from torchpc.nn.graph.curvature import curvature
 from torchpc.nn.graph.edges import Constant, Edge, Prior, as_density
 from torchpc.nn.graph.first_sweep import FirstSweep, sweep_order
 from torchpc.nn.graph.results import GraphResult, GraphState, relaxed, require_state
@@ -131,6 +132,7 @@ class PCGraph(Relaxing):
         start: ByNode | None = None,
         state: GraphState | None = None,
         steps: int | None = None,
+        step_size: float | None = None,
         noise: float = 0.0,
         generator: torch.Generator | None = None,
         record: bool = False,
@@ -146,6 +148,7 @@ class PCGraph(Relaxing):
             start: First guesses of free nodes and parts, in place of their predictions.
             state: An earlier result's state, to continue from.
             steps: Overrides the graph's number of steps.
+            step_size: Overrides its step size.
             noise: Langevin noise. With 1, each row is a chain that samples exp(-E).
             generator: The source of the noise.
             record: Keep the free states, the energy and the residual over time.
@@ -153,8 +156,26 @@ class PCGraph(Relaxing):
             batch_size: The number of rows, if nothing else gives it.
         """
         problem = self._clamped(values, free, start, state, batch_size)[0]
+        if step_size is not None:
+            require_positive("step_size", step_size)
+            problem.descent = problem.descent._replace(step_size=step_size)
         options = self._sampling(problem, noise, generator) | {"record_every": record_every}
         return relaxed(problem, self.nodes, steps, state, record, **options)
+
+    @torch.no_grad()
+    def curvature(
+        self, values: ByNode, *, free: ByNode | None = None, start: ByNode | None = None
+    ) -> Tensor:
+        """Estimate the largest eigenvalue of each sample's d2E/dz2 at the first sweep, (batch,).
+
+        Steps are stable there while `step_size < 2 (1 + momentum) / curvature`. The estimate
+        costs 20 steps and errs on the low side. The arguments are those of `infer`.
+        """
+        problem = self._clamped(values, free, start)[0]
+        if problem.energy.discrete:
+            raise InputError("a free discrete node steps in its logits; clamp it for the curvature")
+        with problem.format():
+            return curvature(problem.energy, problem.start, problem.clamp)
 
     def loss(
         self,
@@ -168,7 +189,7 @@ class PCGraph(Relaxing):
     ) -> Tensor:
         """Relax, and return the batch-mean energy. Its `backward` leaves the local gradients.
 
-        The arguments are those of `infer`. A clamped value that requires a gradient gets one too.
+        The arguments are as for `infer`. A clamped value that requires a gradient gets one too.
         """
         self._require_one_loss()
         problem = self._to_learn(values, free, start)
