@@ -73,8 +73,8 @@ def find_classes(
     taken = {file for pairs in found.values() for _, file in pairs}
     rest = [clean_name(file.relative_to(root).as_posix()) for file in files if file not in taken]
     account.leave_out("files", f"{kind} that have no class", rest, warn=True)
-    places = [folder.path.relative_to(root) / "CLASS" for s in found for folder in splits[s]]
-    account.facts["layout"] = f"folders by class: {listed(p.as_posix() for p in places)}"
+    places = listed(folder.path.name or "." for split in found for folder in splits[split])
+    account.facts["layout"] = f"a folder for each class, in {places}"
     return found
 
 

@@ -64,7 +64,7 @@ def split_with_arrow(path: str, text: str, delimiter: str) -> Sheet | None:
         return None
     content = pa.scalar(text, pa.large_string()).as_buffer()
     parts = np.array_split(np.frombuffer(content, np.uint8), 1 + len(content) // 2**17)
-    count = sum(np.count_nonzero(part == ord("\n")) for part in parts) + (not text.endswith("\n"))
+    count = sum(int(np.count_nonzero(part == ord("\n"))) for part in parts) + (text[-1] != "\n")
     start = _first_lines(text)
     widths = Counter(map(len, _reader(start[len(start) // 2 :], delimiter)))
     names = [str(place) for place in range(max(widths, key=widths.__getitem__, default=1))]
