@@ -168,7 +168,9 @@ class _Kernels(TorchDispatchMode):
         with torch._C.DisableTorchFunction():
             result = operator(*args, **(kwargs or {}))
             given = _tensors((args, kwargs))
-            if any(map(_is_away, given)) if given else self.away:
+            if given:  # A new tensor in a backward formula lies where the last operator ran.
+                self.away = any(map(_is_away, given))
+            if self.away:
                 name = operator.overloadpacket.__name__
                 if self.device.type == "mps" and name in _missing_on_mps():
                     raise NotImplementedError(f"aten::{name} is not implemented for MPS")
@@ -260,7 +262,14 @@ class _Surface(TorchFunctionMode):
         if place:
             self.gpu.check_dtype(moved)
         self.mark(moved, place)
+        if place != was and moved.requires_grad:
+            moved.register_hook(functools.partial(self.move_back, was))
         return moved
+
+    def move_back(self, away, gradient):
+        gradient = gradient.clone()
+        self.mark(gradient, away)
+        return gradient
 
     def refuse_mixing(self, name, args, given):
         if name == "__getitem__":  # Indices may come from the CPU, and single ones from anywhere.

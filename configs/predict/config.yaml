@@ -5,6 +5,8 @@ defaults:
 checkpoint: ???
 input: ???
 trust: null  # The module, or [modules], of a task or network of your own.
+mask: null  # For pc_bidirectional: an image or array that is white or 1 where pixels are missing.
+horizon: null  # For pc_temporal: how many samples to forecast beyond the end.
 table:  # For a table whose form cannot be told from the file.
   encoding: null
   delimiter: null

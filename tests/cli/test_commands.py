@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import torch
 from lightning import LightningDataModule
+from omegaconf import OmegaConf
 from torch.utils.data import DataLoader, TensorDataset
 
 from tests.training.cases.classifier import TINY_DATA
@@ -65,6 +66,17 @@ def test_results_are_kept_unless_asked_and_the_seed_decides_them(tmp_path, mista
     main([*TINY, f"out={tmp_path}", "overwrite=true", "tensorboard=true"])
     assert torch.equal(weights(tmp_path), first)
     assert list(tmp_path.glob("tensorboard/*/events.*"))
+
+
+def test_a_saved_config_runs_again_without_the_newer_settings(tmp_path):
+    main([*TINY, f"out={tmp_path / 'first'}"])
+    saved = OmegaConf.load(tmp_path / "first/config.yaml")
+    del saved.device, saved.trust, saved.compare
+    saved.hydra = {"run": {"dir": "."}, "output_subdir": None}
+    saved.defaults = ["_self_", {"override hydra/job_logging": "none"}]
+    OmegaConf.save(saved, tmp_path / "old.yaml")
+    main(["train", f"--config-path={tmp_path}", "--config-name=old", f"out={tmp_path / 'again'}"])
+    assert torch.equal(weights(tmp_path / "again"), weights(tmp_path / "first"))
 
 
 def test_a_foreign_config_file_is_not_replaced(tmp_path, mistake):

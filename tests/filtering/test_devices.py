@@ -42,8 +42,6 @@ def everything(device, scheme):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_device_gives_the_numbers_of_the_cpu(kind, scheme, monkeypatch):
     monkeypatch.setattr(tape, "DispatchMode", None)  # It records below the stand-in's notice.
-    if (kind, scheme) == ("mps", "kalman"):
-        pytest.skip("the stand-in does not bring gradients back to the CPU")
     with StandIn(kind) as gpu:
         found = everything(gpu.device, scheme)
     assert_close(found, everything("cpu", scheme))

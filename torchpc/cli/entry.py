@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from torchpc import __version__
 from torchpc.errors import InputError
@@ -63,11 +64,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
 def _launch(command: str, arguments: list[str]) -> None:
     import hydra
     from hydra.core.config_store import ConfigStore
-    from omegaconf import DictConfig, OmegaConf
+    from omegaconf import DictConfig, OmegaConf, open_dict
 
     from torchpc.cli.arguments import for_hydra
 
-    shared = OmegaConf.load(config_folder() / "run.yaml")
+    shared: Any = OmegaConf.load(config_folder() / "run.yaml")
     ConfigStore.instance().store(name="run", node=shared, package="_global_")
     arguments = for_hydra(command, arguments)
 
@@ -77,6 +78,11 @@ def _launch(command: str, arguments: list[str]) -> None:
     def job(config: DictConfig) -> None:
         from torchpc.cli.job import in_sweep, run_job
 
+        # A user's own primary config may be older than some of the settings.
+        own: Any = OmegaConf.load(config_folder() / command / "config.yaml")
+        with open_dict(config):
+            for key in sorted({*own, *shared} - {*config, "defaults", "hydra"}):
+                config[key] = (own if key in own else shared)[key]
         try:
             run_job(command, arguments, config)
         except Exception as error:

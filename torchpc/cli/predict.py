@@ -1,5 +1,6 @@
 """`torchpc predict`: apply a checkpoint to new inputs."""
 
+import inspect
 from collections import Counter
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from torchpc.data.files.writing import write_csv
 from torchpc.errors import InputError
 from torchpc.training.checkpoints import load_checkpoint
 
+OPTIONS = ("mask", "horizon")  # Keywords that only some tasks' `predict_file` takes.
 ROWS_SHOWN = 50
 LABELS_SHOWN = 20
 HISTOGRAMS = {"confidence": "Confidence (0 to 1)", "reaction_time": "Reaction time (model time)"}
@@ -29,18 +31,22 @@ def run(config: DictConfig, out: Path, report: Report) -> None:
         if "table" not in task.hparams:
             raise InputError(f"a {task.kind} model reads no tables; remove the table settings")
         task = load_checkpoint(checkpoint, trust=config.trust, table=table)
+    options = {name: config[name] for name in OPTIONS if config[name] is not None}
+    for name in sorted(options.keys() - inspect.signature(task.predict_file).parameters.keys()):
+        raise InputError(f"a {task.kind} model takes no {name}; remove that setting")
     device = find_device(config.device)
     if task.needs_float64 or task.dtype == torch.float64:
         device = float64_device(device, "this model")
     show_device(device, report)
     with torch.no_grad():
-        found = task.to(device).predict_file(Path(config.input).expanduser())
+        found = task.to(device).predict_file(Path(config.input).expanduser(), **options)
     show_account(found, report)
     columns = {name: v.tolist() if hasattr(v, "tolist") else list(v) for name, v in found.items()}
     write_csv(out / "predictions.csv", columns)
 
     count = len(next(iter(columns.values())))
     report.text(f"{count:,} predictions for {config.input}, by the checkpoint {config.checkpoint}.")
+    task.save_predictions(found, out, report)
     _plot_summary(columns, report)
     first = zip(*(values[:ROWS_SHOWN] for values in columns.values()), strict=True)
     rows = [dict(zip(columns, row, strict=True)) for row in first]

@@ -33,7 +33,8 @@ def earlier_try(out: Path) -> Path | None:
     """Return the folder in which this job, before it was requeued, saved this very run."""
     notes = [out / _NOTE]
     if not any(line.startswith("out=") for line in HydraConfig.get().overrides.task):
-        notes += sorted(Path("outputs").absolute().glob(f"*/*/**/{_NOTE}"), reverse=True)
+        found = Path("outputs").absolute().glob(f"*/*/**/{_NOTE}")
+        notes += sorted(found, key=lambda path: len(path.parts))  # A run before its rival.
     restarted = os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
     for path in notes:
         try:

@@ -1,5 +1,6 @@
 """`torchpc train`: fit a task to its data with Lightning, test it, and describe it."""
 
+import copy
 import inspect
 import os
 import shlex
@@ -13,6 +14,7 @@ import torch
 import yaml
 from omegaconf import DictConfig, OmegaConf
 
+from torchpc._checks import require_choice
 from torchpc.analysis.learning_curves import plot_learning_curves
 from torchpc.analysis.report import Report
 from torchpc.cli.account import show_account
@@ -23,7 +25,8 @@ from torchpc.cli.trainer import new_trainer, run_test, trainer_options, without_
 from torchpc.data.files.writing import write_json
 from torchpc.errors import InputError
 from torchpc.training.callbacks import History, SaveProgress, SeedEveryEpoch
-from torchpc.training.checkpoint_files import read_checkpoint
+from torchpc.training.checkpoint_files import checkpoint_file, read_checkpoint
+from torchpc.training.comparison import Run, compare
 from torchpc.training.settings import instantiate, targets
 from torchpc.training.task import Task
 from torchpc.training.trust import trust_setting
@@ -31,13 +34,47 @@ from torchpc.training.trust import trust_setting
 
 def run(config: DictConfig, out: Path, report: Report) -> None:
     """Write model.ckpt, logs/ and metrics.json, and fill the report."""
+    if config.compare is None:
+        _train(config, out, report)
+        return
+    rival, folder = _rival(config), out / str(config.compare)
+    first, second = Run(config.model.method), Run(config.compare)
+    _train(config, out, report, first)
+    print(f"\nThe same again, by {config.compare}")
+    _train(rival, folder, Report(""), second, like=first)
+    write_json(out / "metrics.json", first.metrics | {"comparison": compare(first, second, report)})
+
+
+def _rival(config: DictConfig) -> DictConfig:
+    """Return the config of the run to compare with."""
+    if "method" not in config.model:
+        raise InputError("compare needs a model with a method, such as pc_mlp or custom")
+    others = [name for name in ("backprop", "pc", "epc", "ipc") if name != config.model.method]
+    require_choice(f"with model.method={config.model.method}, compare", config.compare, others)
+    rival = copy.deepcopy(config)
+    rival.model.method = config.compare
+    if isinstance(config.resume, str):
+        earlier = checkpoint_file(Path(config.resume).expanduser()).parent / config.compare
+        rival.resume = str(earlier / "model.ckpt") if (earlier / "model.ckpt").exists() else False
+    return rival
+
+
+def _train(
+    config: DictConfig, out: Path, report: Report, run: Run | None = None, like: Run | None = None
+) -> None:
+    """Train and test once. In a comparison, fill `run`, starting from the weights of `like`."""
     options, history = trainer_options(config), History()
     saving = SaveAndRequeue if "SLURM_JOB_ID" in os.environ else SaveProgress
     saver = saving(out / "model.ckpt", every_epoch=options.get("enable_checkpointing") is not False)
     signals = saver.listening(options["plugins"]) if isinstance(saver, SaveAndRequeue) else None
     with without_advice(), signals or nullcontext():
-        callbacks = [SeedEveryEpoch(config.seed), history, saver]
+        callbacks = [SeedEveryEpoch(config.seed), history, saver, *filter(None, [run])]
         trainer = new_trainer(options, callbacks, out, config.tensorboard)
+        if run and trainer.world_size > 1:
+            raise InputError(
+                "compare trains on one device; on several, run once more with "
+                f"model.method={config.compare}, which starts from the same weights"
+            )
         lightning.seed_everything(config.seed, verbose=False)
         if is_first_process():
             processes = f", {trainer.world_size} processes" * (trainer.world_size > 1)
@@ -45,9 +82,11 @@ def run(config: DictConfig, out: Path, report: Report) -> None:
         data = instantiate(config.data, "data")
         data.prepare_data()
         data.setup("fit")
-        if is_first_process():
+        if is_first_process() and not like:
             show_account(data, report)
         task = _task(config.model, data)
+        if run:
+            run.start(task, like)
         start = _checkpoint_to_resume(config, out, task, trainer)
         if is_first_process():
             save_config(config, out)
@@ -55,7 +94,9 @@ def run(config: DictConfig, out: Path, report: Report) -> None:
         if is_first_process():
             if trainer.strategy.launcher and not history.epochs and saver.path.exists():
                 history.recover(trainer, read_checkpoint(out))
-            _conclude(trainer, task, data, history.epochs, out, report)
+            metrics = _conclude(trainer, task, data, history.epochs, out, report)
+            if run:
+                run.metrics, run.epochs = metrics, history.epochs
 
 
 def _conclude(
@@ -65,8 +106,8 @@ def _conclude(
     epochs: list[dict[str, float]],
     out: Path,
     report: Report,
-) -> None:
-    """Test the trained task, and describe it."""
+) -> dict[str, Any]:
+    """Test the trained task, describe it, and return its metrics."""
     metrics: dict[str, Any] = {**epochs[-1]} if epochs else {}
     metrics["epochs"] = metrics.pop("epoch", 0)
     metrics |= run_test(trainer, task, data)
@@ -88,6 +129,7 @@ def _conclude(
         trust = trust_setting(filter(None, [task.class_name(), *targets(task.settings())]))
         checkpoint = shlex.quote(f"checkpoint={out / 'model.ckpt'}")
         print(f"To apply it: torchpc predict {checkpoint} input=PATH {trust}".rstrip())
+    return metrics
 
 
 def _task(config: DictConfig, data: Any) -> Task:
@@ -142,6 +184,8 @@ def _checkpoint_to_resume(
         )
     if changes:
         raise InputError(f"to resume {path}, repeat its settings; now {'; '.join(changes[:4])}")
+    if config.compare:
+        return path  # One of the two runs may be finished, and the other not.
     if 0 <= (trainer.max_epochs or -1) <= checkpoint["epoch"]:
         raise InputError(
             f"{path} has had {checkpoint['epoch'] + 1} epochs; raise trainer.max_epochs"

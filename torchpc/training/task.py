@@ -50,6 +50,9 @@ class Task(LightningModule):
         """Return the columns of predictions.csv for a file or folder of inputs."""
         raise InputError(f"{type(self).__name__} has no predict_file, so it reads no files")
 
+    def save_predictions(self, found: Any, out: Path, report: Report) -> None:
+        """Write further files, and add figures, from what `predict_file` returned."""
+
     def settings(self) -> dict[str, Any]:
         """Return the constructor's arguments, as a checkpoint stores them."""
         return plain_data({**self.hparams, **self.built_from}, "model")

@@ -31,7 +31,6 @@ CASES = [
         lambda compile=False: neural_filter(scheme="kalman"),
         lambda n: torch.randn(n, 4, 2),
         float64_inside=True,
-        exempt={"test_stand_in_device": "the stand-in does not bring gradients back to the CPU"},
     ),
     Case(
         "Birdsong",

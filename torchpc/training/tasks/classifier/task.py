@@ -83,9 +83,7 @@ class Classifier(PCTask):
         super().__init__(learning_rate=learning_rate, warmup=warmup, weight_decay=weight_decay)
         self.save_hyperparameters(logger=False)
         self.input_shape, self.class_names = tuple(input_shape), list(class_names)
-        for_network = inspect.signature(PCNetwork).parameters
-        blocks = self.build_blocks(**{k: v for k, v in options.items() if k not in for_network})
-        self.network = PCNetwork(blocks, **{k: v for k, v in options.items() if k in for_network})
+        self.network = self.build_network(**options)
         self.head = WTA(**{"gain": 1.0, **(head or {})})  # The gain that suits logits.
         self.register_buffer("scale", torch.ones(()))
 
@@ -99,6 +97,12 @@ class Classifier(PCTask):
             preprocessing=data.preprocessing,
             **options,
         )
+
+    def build_network(self, **options: Any) -> nn.Module:
+        """Return the `PCNetwork` on `build_blocks`, which gets the options that it lacks."""
+        for_network = inspect.signature(PCNetwork).parameters
+        blocks = self.build_blocks(**{k: v for k, v in options.items() if k not in for_network})
+        return PCNetwork(blocks, **{k: v for k, v in options.items() if k in for_network})
 
     def build_blocks(self, **options: Any) -> list[nn.Module]:
         """Return blocks that map `self.input_shape` to one output per class."""
