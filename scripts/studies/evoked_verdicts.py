@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 import torch
-from scipy import interpolate, optimize, signal
+from scipy import interpolate, optimize, signal, stats
 
 from torchpc.data import Waveforms, from_onsets
 from torchpc.models import PCEvoked
@@ -70,6 +70,22 @@ def changes(times: np.ndarray, people: np.ndarray) -> dict[str, tuple[str | None
     }
 
 
+def by_regression(people: np.ndarray) -> str:
+    """The simple rival: regress each difference on the grand mean and its slope, and test both."""
+    shape = people.mean((0, 1))
+    design = np.c_[shape, np.gradient(shape), np.ones_like(shape)]
+    weights = np.linalg.lstsq(design, (people[:, 1] - people[:, 0]).T)[0][:2]
+    larger, earlier = np.sign(weights.mean(1)) * (stats.ttest_1samp(weights.T, 0).pvalue < 0.025)
+    if larger and earlier:
+        return "precision" if larger == earlier else "undecided"
+    return "scaling" if larger else "latency" if earlier else "undecided"
+
+
+def score(verdicts: Counter[str], truth: str | None) -> str:
+    right, wrong = verdicts[truth or ""], sum(verdicts[name] for name in RIVALS if name != truth)
+    return f"right {right / verdicts.total():.1%}, misnamed {wrong / verdicts.total():.1%}"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", help="mmn-long.csv")
@@ -86,7 +102,7 @@ def main() -> None:
     components = arguments.window and {"window": arguments.window}
     print(f"{count} people, {arguments.draws} draws")
     for name, (truth, change) in changes(times, people).items():
-        verdicts, effects = Counter[str](), []
+        verdicts, simple, effects = Counter[str](), Counter[str](), []
         for _ in range(arguments.draws):
             who, first = random.permutation(len(people))[:count], random.integers(2, size=count)
             both = np.stack([people[who, first], change(people[who, 1 - first])], 1)
@@ -94,14 +110,15 @@ def main() -> None:
             data = data.crop((times[0] + MARGIN, times[-1] - MARGIN))
             found = judge_waveforms(data, components=components)
             verdicts[found.verdict] += 1
+            inside = data.within(arguments.window or (-np.inf, np.inf))
+            simple[by_regression(data.participants[..., inside].numpy())] += 1
             effects.append([found.contrasts[0].comparison.effects[e] for e in ("scale", "delay")])
         values, low, high = np.transpose(effects, (2, 0, 1))
         usual = np.median(values, 0)
         scale, delay = ((low <= usual) & (usual <= high)).mean(0)
-        wrong = sum(verdicts[rival] for rival in RIVALS if rival != truth)
         print(
-            f"{name}: right {verdicts[truth or ''] / arguments.draws:.1%}, "
-            f"misnamed {wrong / arguments.draws:.1%}, {dict(verdicts.most_common())}; "
+            f"{name}: {score(verdicts, truth)}, {dict(verdicts.most_common())}; "
+            f"by regression {score(simple, truth)}; "
             f"size {usual[0]:.2f} and delay {usual[1]:.1f} ms, "
             f"inside {scale:.0%} and {delay:.0%} of the intervals",
             flush=True,
