@@ -57,8 +57,6 @@ def on_each_device(tmp_path, capsys):
 )
 def test_train_and_predict(name, on_each_device, tmp_path):
     case, options = CASES[name], dict(needs_float64=name == "songs")
-    if name == "evoked":
-        pytest.xfail("its predictions take float64 to the device")
     arguments = train_arguments(case, "", "trainer.max_epochs=1", "trainer.accelerator=auto")
     arguments.remove("out=")
     for folders in on_each_device("train", *arguments, **options):

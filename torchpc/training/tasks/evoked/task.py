@@ -146,11 +146,14 @@ class EvokedTask(Task):
             loss.backward()
             return loss
 
-        optimizers: Any = self.optimizers()
-        for account, optimizer in zip(self._accounts(), optimizers, strict=True):
-            optimizer.step(closure=partial(descend, account))
-        with torch.no_grad():
-            losses = torch.stack([loss_of(account) for account in self._accounts()])
+        # Lightning counts the steps of its own wrappers, and a batch is to count as one.
+        wrapped: Any = self.optimizers()
+        optimizers = [*self.trainer.optimizers[:-1], wrapped[-1]]
+        with torch.autocast(self.device.type, enabled=False):  # A line search needs every digit.
+            for account, optimizer in zip(self._accounts(), optimizers, strict=True):
+                optimizer.step(closure=partial(descend, account))
+            with torch.no_grad():
+                losses = torch.stack([loss_of(account) for account in self._accounts()])
         self.losses.copy_(losses)
         named = {f"train_{kind}_loss": loss for kind, loss in zip(ACCOUNTS, losses, strict=True)}
         named["train_loss"] = losses.mean()
@@ -228,7 +231,8 @@ class EvokedTask(Task):
             best = (candidates - observed).square().sum(-1).argmin()
             plain = whiten(account.waveforms(times, 0.0, again))
             scale = ((plain * observed).sum() / plain.square().sum()).clamp(min=0)
-            ratio = log_likelihood_ratio(observed[None], candidates[best][None], scale * plain)
+            rivals = (observed[None], candidates[best][None], scale * plain)
+            ratio = log_likelihood_ratio(*(part.cpu() for part in rivals))
             confidence = torch.tensor(abs(ratio)).sigmoid().item()
             rows.append((name, ACCOUNTS[ratio < 0], confidence, grid[best].item(), scale.item()))
         columns = ("input", "label", "confidence", "precision", "scale")
