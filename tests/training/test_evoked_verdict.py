@@ -50,6 +50,8 @@ def only(waveforms, **options):
         (erp(), {"noise": 4.0, "people": 6}, "undecided"),
         (1.5 * erp(), {"people": 3}, "undecided"),
         (erp() - 3 * bump(290, 25), {}, "unexplained"),
+        (erp(), {"noise": 0.0}, "no_difference"),
+        (0 * erp(), {"noise": 0.0}, "unexplained"),
         (erp() + 2, {}, "unexplained"),
         (-erp(), {}, "unexplained"),
         (1.5 * erp(delay=16), {}, "undecided"),

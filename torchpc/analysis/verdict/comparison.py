@@ -6,17 +6,16 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from torchpc.analysis.verdict import noise, rivals
 from torchpc.analysis.verdict.changes import Band, Circuit, Window
+from torchpc.analysis.verdict.fan import Fan
 from torchpc.analysis.verdict.rivals import RIVALS
 
 FEWEST = 4  # Participants, or blocks of trials.
 
 _RELIABLE, _PRESENT = 0.01, 0.05  # The levels at which a difference, and a response, is not zero.
-_STRETCH_FACTORS = (1 / 1.4, 1.0, 1.4)  # No real component has the model's shape, or one width.
-_FAN = (9, 12)  # Its points: across the stretches, and from one simulated precision to the next.
+_PRECISIONS_TRIED = 12  # From its interval, for what precision can explain.
 _ROUNDING = (0.01, 0.001)  # No size is surer than this, and no delay than this share of the window.
 
 
@@ -76,13 +75,13 @@ class Comparison:
 
         # An account must make the stronger response from the weaker: the reverse is too easy.
         self._sign = 1 if self.point[0] >= 0 else -1
-        self._weak, self._strong = (first, second)[:: self._sign]
+        self._weak = first if self._sign > 0 else second
         # Noise that a shape shared with its changed copy would hold the two in line.
         shape = noise.denoised_mean(self._weak)
         self.stretch = window.stretch(shape, circuit, band)
-        self._lay_out_precision(shape, circuit)
+        self.fan = Fan(window, shape, circuit, self.stretch)
         limits = np.array([np.log(smallest[0]), smallest[1]])
-        self._plane = rivals.Plane(self.fan.reshape(-1, 2), limits, comparisons)
+        self._plane = rivals.Plane(self.fan.points, limits, comparisons)
         self._choice = self._plane.choose(self.point, self.covariance, max(self.count, FEWEST))
         self.nearest = RIVALS[self._choice.nearest]
         self.values, self._transfers = self._fit()
@@ -112,8 +111,8 @@ class Comparison:
         """
         if not self.knows_noise:
             return dict.fromkeys(RIVALS)
-        (size, delay), middle = self._plane.smallest, self.fan[0, _FAN[0] // 2]
-        effects = (middle[abs(abs(middle[:, 0]) - size).argmin()], (size, 0), (0, delay))
+        size, delay = self._plane.smallest
+        effects = self.fan.enlarging(size), (size, 0), (0, delay)
         spread = self.count * self._sampling
         return {
             name: self._plane.participants_needed(name, np.array(effect), spread, self._floor)
@@ -142,22 +141,6 @@ class Comparison:
         difference = self._around(means.mean(), means.var() / max(self.count - 1, 1))
         return {"scale": _as_ratio(size), "delay": delay, "mean_difference": difference}
 
-    def _lay_out_precision(self, shape: np.ndarray, circuit: Circuit) -> None:
-        """Find the fan, (2 directions, stretches, precisions, 2), by changing the recording."""
-        window = self.window
-        self._filters = np.array(
-            [window.precision(circuit, factor * self.stretch) for factor in _STRETCH_FACTORS]
-        )
-        changed = window.changed(shape, self._filters)
-        points = window.size_and_delay(shape, changed.reshape(-1, len(shape)))
-        steps = len(circuit.precisions) - 1
-        self._places = np.mgrid[0 : 2 : _FAN[0] * 1j, 0 : steps : (steps * _FAN[1] + 1) * 1j]
-        coarse = points.T.reshape(2, *changed.shape[:2])
-        fan = np.stack([ndimage.map_coordinates(x, self._places, order=1) for x in coarse], -1)
-        self.fan = self._sign * np.stack([fan, -fan])
-        precisions = np.interp(self._places[1], range(steps + 1), circuit.precisions)
-        self._precisions = self._sign * np.stack([precisions, -precisions]).ravel()
-
     def _fit(self) -> tuple[dict[str, Estimate], dict[str, np.ndarray]]:
         """Return each account's value, and filters from all over its interval."""
         size, delay = map(self._around, self.point, self.covariance.diagonal())
@@ -171,24 +154,15 @@ class Comparison:
         return dict(zip(RIVALS, values, strict=True)), dict(zip(RIVALS, transfers, strict=True))
 
     def _fit_precision(self) -> tuple[Estimate, np.ndarray]:
-        distance = rivals.squared_distances(self.point, self.covariance, self._plane.fan)
-        order = distance.argsort()
-        near = order[: max(1, (distance <= distance.min() + self._reach**2).sum())]
-        found = self._precisions[near]
-        ends = (found.min(), found.max()) if self.knows_noise else (np.nan, np.nan)
-        some = near[:: math.ceil(len(near) / 12)]
-        lowered, row, column = np.unravel_index(some, self.fan.shape[:-1])
-        across, along = (
-            (1 - abs(np.arange(length) - at[:, None])).clip(min=0)  # Linear interpolation.
-            for length, at in zip(self._filters.shape, self._places[:, row, column], strict=False)
+        # The fan is the weaker condition's, so the point is taken from there too.
+        distance = rivals.squared_distances(
+            self._sign * self.point, self.covariance, self.fan.points
         )
-        filters = np.einsum("ns,np,spf->nf", across, along, self._filters)
-        # The circuit's filter suits one component. Of several that overlap, only the size and the
-        # delay that it gives them may hold.
-        sizes, delays = self._sign * self._plane.fan[some].T
-        plain = np.exp(sizes)[:, None] * self.window.delay(delays)
-        filters = np.concatenate([filters ** (1 - 2 * lowered[:, None]), plain])
-        return Estimate(*map(float, (found[0], *ends))), filters
+        near = distance.argsort()[: max(1, (distance <= distance.min() + self._reach**2).sum())]
+        found = self._sign * self.fan.precisions[near]
+        ends = (found.min(), found.max()) if self.knows_noise else (np.nan, np.nan)
+        some = near[:: math.ceil(len(near) / _PRECISIONS_TRIED)]
+        return Estimate(*map(float, (found[0], *ends))), self.fan.transfers(some)
 
     def _made_by(self, account: str) -> np.ndarray:
         """Return second minus first under each filter, (filters, participants, time)."""

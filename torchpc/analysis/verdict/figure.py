@@ -10,6 +10,7 @@ from torchpc.analysis.plots import literal, new_figure
 from torchpc.analysis.verdict.comparison import Comparison
 from torchpc.analysis.verdict.noise import critical_t, ellipse_radius
 
+_RATIOS = (1.05, 1.1, 1.25, 1.5, 2, 4, 10, 100)
 _COLORS = {"precision": "C3", "scaling": "C2", "latency": "C4"}
 
 
@@ -49,7 +50,7 @@ def _draw_band(axis: Any, times: np.ndarray, rows: np.ndarray, color: str, band:
 def _draw_plane(axis: Any, found: Comparison) -> None:
     axis.axhline(0, color=_COLORS["scaling"])
     axis.axvline(0, color=_COLORS["latency"])
-    for curve in found.fan.reshape(-1, *found.fan.shape[2:]):
+    for curve in np.concatenate(found.fan.curves):
         axis.plot(*curve.T, color=_COLORS["precision"], linewidth=0.7)
     axis.plot(*found.point, "o", color="black")
     if found.knows_noise:
@@ -58,9 +59,7 @@ def _draw_plane(axis: Any, found: Comparison) -> None:
         outline = found.point[:, None] + np.linalg.cholesky(found.covariance) @ circle
         axis.fill(*outline, color="black", alpha=0.2, linewidth=0)
     widest = max(abs(np.array(axis.get_xlim())))
-    ratios = np.array([1.25, 1.5, 2] if widest < 0.9 else [2, 4, 10, 100])
-    ratios = ratios[np.log(ratios) < widest]
-    labels = ["1", *(f"{r:g}" for r in ratios), *(f"1/{r:g}" for r in ratios)]
-    axis.set_xticks(np.log([1, *ratios, *1 / ratios]), labels)
+    ratio = max(r for r in _RATIOS if r == _RATIOS[0] or np.log(r) < widest)
+    axis.set_xticks(np.log([1 / ratio, 1, ratio]), [f"1/{ratio:g}", "1", f"{ratio:g}"])
     axis.set(title=f"Verdict: {found.verdict.replace('_', ' ')}", xlim=(-widest, widest))
     axis.set(xlabel="Size of second, relative to first", ylabel="Delay of second (ms)")

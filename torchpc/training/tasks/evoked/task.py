@@ -148,7 +148,7 @@ class EvokedTask(Task):
 
         # Lightning counts the steps of its own wrappers, and a batch is to count as one.
         wrapped: Any = self.optimizers()
-        optimizers = [*self.trainer.optimizers[:-1], wrapped[-1]]
+        optimizers: list[Any] = [*self.trainer.optimizers[:-1], wrapped[-1]]
         with torch.autocast(self.device.type, enabled=False):  # A line search needs every digit.
             for account, optimizer in zip(self._accounts(), optimizers, strict=True):
                 optimizer.step(closure=partial(descend, account))
