@@ -6,7 +6,7 @@ from pathlib import Path
 
 from torchpc.analysis.verdict.figure import plot_comparison
 from torchpc.data import read_waveforms
-from torchpc.training.tasks.evoked.verdict import judge_waveforms
+from torchpc.training import judge_waveforms
 
 PERMUTES = "Data: the R package permutes (FreeBSD license)"
 TOOLBOX = "Data: dmgroppe/Mass_Univariate_ERP_Toolbox (BSD license)"

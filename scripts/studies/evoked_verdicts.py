@@ -16,7 +16,7 @@ from scipy import interpolate, optimize, signal, stats
 
 from torchpc.data import Waveforms, from_onsets
 from torchpc.models import PCEvoked
-from torchpc.training.tasks.evoked.verdict import judge_waveforms
+from torchpc.training import judge_waveforms
 
 RIVALS = ("precision", "scaling", "latency")
 SCALE, DELAY = 1.5, 16.0
