@@ -41,7 +41,7 @@ def _add_contrast(report: Report, stem: str, contrast: Contrast, unit: str) -> N
     report.text(
         f"{found.verdict.replace('_', ' ').capitalize()}. {found.reason} From {first:.0f} to "
         f"{last:.0f} ms, on {contrast.evidence}. Precision is that of the {contrast.circuit} "
-        f"circuit (model.late chooses), with its time stretched by {found.stretch:.2g}."
+        f"circuit (model.verdict.late chooses), stretched in time by {found.stretch:.2g}."
     )
     report.figure(
         stem,
