@@ -2,6 +2,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from torchpc.errors import InputError
+
 
 def gradients_and_bytes_kept(model, y):
     y, kept = y.clone().requires_grad_(), {}
@@ -28,6 +30,11 @@ def test_checkpointing_gives_the_same_gradients_and_keeps_less(scheme, linear, s
     found, kept = gradients_and_bytes_kept(linear(scheme=scheme, order=2, gradient="checkpoint"), y)
     assert_close(found, expected)
     assert kept < unrolled / 5
+
+
+def test_checkpointing_a_compiled_filter_is_refused(linear):
+    with pytest.raises(InputError, match="compile=False"):
+        linear(gradient="checkpoint", compile=True)
 
 
 def test_the_kalman_scheme_has_the_gradient_of_finite_differences(linear, spm):

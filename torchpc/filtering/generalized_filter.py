@@ -105,6 +105,8 @@ class GeneralizedFilter(Float64Module):
         require_choice("scheme", scheme, ("generalized", "kalman"))
         if scheme == "kalman" and (shrinkage or compile):
             raise InputError('scheme="kalman" needs shrinkage=0 and compile=False')
+        if compile and gradient == "checkpoint":
+            raise InputError('gradient="checkpoint" needs compile=False')
         smoothness = _checked_smoothness(smoothness, scheme)
         require_positive("x0_variance", x0_variance, or_zero=True)
         require_positive("rate", rate)

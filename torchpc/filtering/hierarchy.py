@@ -161,9 +161,12 @@ class Hierarchy(nn.Module):
                 signal = level.g(own, v)
                 outputs.insert(0, signal + on_outputs[index])
                 motions.insert(0, level.motion(own, v) + on_states[index])
-        motion, variables = torch.cat(motions) * self.interval, torch.cat([x, *outputs[1:]])
-        hidden = torch.cat([*on_outputs[1:], torch.cat(on_states) * self.interval])
-        return Generated(motion, outputs[0], variables, signal, hidden)
+        if self.interval != 1:
+            motions, on_states = (
+                [p * self.interval for p in both] for both in (motions, on_states)
+            )
+        variables, hidden = torch.cat([x, *outputs[1:]]), torch.cat(on_outputs[1:] + on_states)
+        return Generated(torch.cat(motions), outputs[0], variables, signal, hidden)
 
     def weigh(self, errors: Tensor, log_precision: Tensor) -> Tensor:
         """Multiply (batch, channels, ...) by the precision exp(p / 2) inv(C) exp(p / 2)."""

@@ -86,11 +86,11 @@ def simulate(
     if cause is not None:
         hierarchy.split_channels(draws)[0][-1].zero_()
 
-    each = torch.func.vmap(hierarchy.generate)
+    motion = torch.func.vmap(lambda *sample: hierarchy.generate(*sample).motion)
     x = _first_states(hierarchy, states, batch_size)
     if x.shape[1]:
         x = integrate(
-            lambda t, x, inputs: each(x, *inputs).motion,
+            lambda t, x, inputs: motion(x, *inputs),
             x,
             (Signal(top), Signal(draws, interval=1 / _NOISE_PER_BIN)),
             steps=(steps - 1) * _STEPS_PER_BIN,
@@ -103,7 +103,7 @@ def simulate(
         ).trace
     else:
         x = x[:, None].expand(-1, steps, -1)
-    made = torch.func.vmap(each)(x, top, draws[:, ::_NOISE_PER_BIN])
+    made = torch.func.vmap(torch.func.vmap(hierarchy.generate))(x, top, draws[:, ::_NOISE_PER_BIN])
     hidden, causes = hierarchy.split(made.variables)
     return Simulation(made.data, made.signal, tuple(hidden), tuple(causes))
 
