@@ -50,7 +50,7 @@ class Chunk(NamedTuple):
 def unmasked(values: Any) -> Any:
     """Put NaN in the masked places of a NumPy array, which torch would read as values."""
     if isinstance(values, np.ma.MaskedArray):
-        return values.astype(np.promote_types(values.dtype, np.float32)).filled(np.nan)
+        return np.ma.filled(values.astype(np.promote_types(values.dtype, np.float32)), np.nan)
     return values
 
 
