@@ -97,7 +97,7 @@ def flatten(tree: Any) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
 def _map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
     if isinstance(tree, dict):
         return type(tree)({key: _map_leaves(function, part) for key, part in tree.items()})
-    if isinstance(tree, tuple | list):
+    if isinstance(tree, (tuple, list)):
         parts = [_map_leaves(function, part) for part in tree]
         return type(tree)(*parts) if hasattr(tree, "_fields") else type(tree)(parts)
     return function(tree)
@@ -115,6 +115,8 @@ def mark_dynamic(tensor: Tensor, axes: int | Sequence[int]) -> None:
 
 def scan_operator() -> Callable[..., Any] | None:
     """Return the loop that can stand in a compiled graph, or None: steps must then be unrolled."""
+    if torch.__version__ < "2.13":  # That of 2.9 fails to compile; those between are untried.
+        return None
     return _find("torch._higher_order_ops.scan", "scan")
 
 

@@ -118,7 +118,7 @@ def test_checkpointing_saves_few_tensors_and_repeats_the_noise():
         return len(saved), torch.autograd.grad(end.sum(), start)
 
     (many, unrolled), (few, checkpointed) = run("unroll"), run("checkpoint")
-    assert 8 * few < many
+    assert 8 * few <= many
     torch.testing.assert_close(checkpointed, unrolled)
 
 

@@ -2,7 +2,10 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from torchpc._torch_internals import scan_operator
 from torchpc.dynamics import integrate, looping
+
+pytestmark = pytest.mark.skipif(not scan_operator(), reason="this torch unrolls loops")
 
 
 @torch.no_grad()

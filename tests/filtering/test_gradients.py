@@ -2,34 +2,38 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from torchpc.dynamics import driver
 from torchpc.errors import InputError
+from torchpc.filtering.generalized import scheme as generalized
 
 
 def gradients_and_bytes_kept(model, y):
     y, kept = y.clone().requires_grad_(), {}
-    loss = model.requires_grad_().infer(y).free_energy.sum()
-    nodes, seen = [loss.grad_fn], set()
-    while nodes:
-        node = nodes.pop()
-        if node is None or node in seen:
-            continue
-        seen.add(node)
-        nodes += [before for before, _ in node.next_functions]
-        for name in dir(node):
-            saved = getattr(getattr(node, name), "data", None) if "_raw_saved" in name else None
-            if isinstance(saved, torch.Tensor):
-                kept[saved.untyped_storage().data_ptr()] = saved.untyped_storage().nbytes()
-    return torch.autograd.grad(loss, [y, *model.parameters()]), sum(kept.values())
+
+    def keep(tensor):
+        kept[id(tensor)] = tensor.nbytes, tensor
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
+        loss = model.requires_grad_().infer(y).free_energy.sum()
+    return torch.autograd.grad(loss, [y, *model.parameters()]), sum(
+        size for size, _ in kept.values()
+    )
 
 
 @pytest.mark.parametrize("scheme", ["generalized", "kalman"])
-def test_checkpointing_gives_the_same_gradients_and_keeps_less(scheme, linear, spm):
+def test_checkpointing_gives_the_same_gradients_and_keeps_less(scheme, linear, spm, monkeypatch):
     y = spm("linear")["y"][:, :8].clone()
     y[0, 3, 1] = torch.nan
-    expected, unrolled = gradients_and_bytes_kept(linear(scheme=scheme, order=2), y)
-    found, kept = gradients_and_bytes_kept(linear(scheme=scheme, order=2, gradient="checkpoint"), y)
-    assert_close(found, expected)
-    assert kept < unrolled / 5
+    model = linear(scheme=scheme, order=2, gradient="checkpoint")
+    found, kept = gradients_and_bytes_kept(model, y)
+    plain = linear(scheme=scheme, order=2).requires_grad_()
+    loss = plain.infer(y.requires_grad_()).free_energy.sum()
+    assert_close(found, torch.autograd.grad(loss, [y, *plain.parameters()]))
+    # Reverse-mode transforms refuse the hooks that count, so unroll with forward-mode Jacobians.
+    for module in (driver, generalized):
+        monkeypatch.setattr(module, "checkpoint", lambda f, *args, use_reentrant: f(*args))
+    assert kept < gradients_and_bytes_kept(model, y.detach())[1] / 5
 
 
 def test_checkpointing_a_compiled_filter_is_refused(linear):

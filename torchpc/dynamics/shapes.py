@@ -44,18 +44,18 @@ def require_shapes(what: str, result: Tree, state: Tree, *, rates: bool = False)
 
 
 def _fits(result: Tree, state: Tree, rates: bool) -> bool:
-    if isinstance(state, tuple | list):
-        if not isinstance(result, tuple | list) or len(result) != len(state):
+    if isinstance(state, (tuple, list)):
+        if not isinstance(result, (tuple, list)) or len(result) != len(state):
             return False
         return all(_fits(new, old, rates) for new, old in zip(result, state, strict=True))
     if not isinstance(state, Tensor):
         return True
     if isinstance(result, Tensor):
         return result.shape == state.shape or (rates and result.ndim == 0)
-    return rates and isinstance(result, int | float)
+    return rates and isinstance(result, (int, float))
 
 
 def _describe(tree: Tree) -> str:
-    if isinstance(tree, tuple | list):
+    if isinstance(tree, (tuple, list)):
         return f"({', '.join(map(_describe, tree))})"
     return f"shape {tuple(tree.shape)}" if isinstance(tree, Tensor) else type(tree).__name__

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchpc.dynamics.signals import Signal
 
 Tree = Any
+# Code that is compiled gives `isinstance` a tuple of types: torch 2.9 cannot trace `tuple | list`.
 
 
 def rebuild(like: tuple[Any, ...] | list[Any], parts: list[Any]) -> Tree:
@@ -21,7 +22,7 @@ def map_tensors(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree
     """Apply `function` to each tensor of `tree` and the matching parts of `others`."""
     if isinstance(tree, Tensor):
         return function(tree, *others)
-    if isinstance(tree, tuple | list):
+    if isinstance(tree, (tuple, list)):
         groups = zip(tree, *others, strict=True)
         return rebuild(tree, [map_tensors(function, *group) for group in groups])
     if isinstance(tree, Signal):
@@ -33,7 +34,7 @@ def tensors(tree: Tree) -> list[Tensor]:
     """List the tensors of a tree in order."""
     if isinstance(tree, Tensor):
         return [tree]
-    if isinstance(tree, tuple | list):
+    if isinstance(tree, (tuple, list)):
         return [tensor for part in tree for tensor in tensors(part)]
     return [tree.samples] if isinstance(tree, Signal) else []
 
@@ -67,14 +68,14 @@ def values_at(t: Tensor, inputs: Tree) -> Tree:
     """Replace each `Signal` among the inputs by its value at time `t`."""
     if isinstance(inputs, Signal):
         return inputs.at(t)
-    if isinstance(inputs, tuple | list):
+    if isinstance(inputs, (tuple, list)):
         return rebuild(inputs, [values_at(t, part) for part in inputs])
     return inputs
 
 
 def signals(inputs: Tree) -> list[Signal]:
     """List the inputs that vary in time."""
-    if isinstance(inputs, tuple | list):
+    if isinstance(inputs, (tuple, list)):
         return [signal for part in inputs for signal in signals(part)]
     return [inputs] if isinstance(inputs, Signal) else []
 
