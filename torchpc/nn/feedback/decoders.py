@@ -1,10 +1,11 @@
-"""Build the linear decoder that predicts one layer's output from the output of the next."""
+"""Build the decoder that predicts one layer's output from the output of the next."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
@@ -13,6 +14,7 @@ from torchpc._torch_internals import CONVOLUTIONS
 
 _TRANSPOSED: dict[int, Any] = {1: nn.ConvTranspose1d, 2: nn.ConvTranspose2d, 3: nn.ConvTranspose3d}
 _MOST_TRIMMED = 8  # How many positions unpadded convolutions may take off an axis.
+_WIDE = 256  # Channels beyond which a nonlinear decoder's kernels are too costly to overlap.
 
 
 class Layout(NamedTuple):
@@ -76,7 +78,7 @@ class Decoder(nn.Module):
     are folded into their grid, without the leading class tokens. A vector is a map of one position.
     """
 
-    def __init__(self, source: Layout, target: Layout) -> None:
+    def __init__(self, source: Layout, target: Layout, *, overlap: int = 2) -> None:
         super().__init__()
         self.source_last, self.target_last = source.channels_last, target.channels_last
         self.patch = _patch_size(source.grid[0], target.grid) if source.is_tokens else None
@@ -86,7 +88,7 @@ class Decoder(nn.Module):
         self.flat = len(coarse) != len(fine) or len(fine) not in _TRANSPOSED
         if self.flat:
             coarse, fine = (math.prod(coarse),), (math.prod(fine),)
-        overlap = 0 if source.is_tokens and target.is_tokens else 2
+        overlap = 0 if source.is_tokens and target.is_tokens else overlap
         axes = [_stride_and_kernel(*sizes, overlap) for sizes in zip(coarse, fine, strict=True)]
         stride, kernel = zip(*axes, strict=True)
         require_memory(
@@ -102,25 +104,65 @@ class Decoder(nn.Module):
     def forward(self, source: Tensor, shape: tuple[int, ...]) -> Tensor:
         """Predict a batch whose samples have `shape`, which may differ from the example's."""
         grid = Layout(shape, self.target_last).grid
+        decoded = self.map(self.features(source, shape))
+        if self.flat:
+            decoded = self._fit(decoded, (math.prod(grid),)).reshape(*decoded.shape[:2], *grid)
+        else:
+            decoded = self._fit(decoded, grid)
+        return decoded.movedim(1, -1) if self.target_last else decoded
+
+    def features(self, source: Tensor, shape: tuple[int, ...]) -> Tensor:
+        """Return what the convolution takes, (batch, channels, ...), to predict `shape`."""
+        return self.arrange(source, shape)
+
+    def arrange(self, source: Tensor, shape: tuple[int, ...]) -> Tensor:
+        """Put the channels of `source` first, and its positions on the convolution's axes."""
         if self.source_last:
             source = source.movedim(-1, 1)
         if self.patch:
-            patches = [size // self.patch for size in grid]
+            patches = [size // self.patch for size in Layout(shape, self.target_last).grid]
             source = source[..., -math.prod(patches) :].unflatten(2, patches)
-        if self.flat:
-            decoded = self.map(source.unsqueeze(-1).flatten(2))
-            decoded = self._fit(decoded, (math.prod(grid),)).reshape(*decoded.shape[:2], *grid)
-        else:
-            decoded = self._fit(self.map(source), grid)
-        return decoded.movedim(1, -1) if self.target_last else decoded
+        return source.unsqueeze(-1).flatten(2) if self.flat else source
+
+    def margins(self, full: Sequence[int], grid: Sequence[int]) -> list[int] | None:
+        """Return where `grid` starts in the convolution's output; None if it is no crop of it."""
+        spare = [have - want for have, want in zip(full, grid, strict=True)]
+        fits = all(0 <= n <= size for n, size in zip(spare, self.map.kernel_size, strict=True))
+        return [n // 2 for n in spare] if fits else None
 
     def _fit(self, decoded: Tensor, grid: tuple[int, ...]) -> Tensor:
         """Crop the overhang of the kernels, or resample if the sizes are too far apart."""
-        spare = [have - want for have, want in zip(decoded.shape[2:], grid, strict=True)]
-        if not all(0 <= n <= size for n, size in zip(spare, self.map.kernel_size, strict=True)):
+        margins = self.margins(decoded.shape[2:], grid)
+        if margins is None:
             return F.interpolate(decoded, grid, mode="area")
-        window = [slice(n // 2, n // 2 + size) for n, size in zip(spare, grid, strict=True)]
-        return decoded[:, :, *window]
+        return decoded[:, :, *(slice(n, n + size) for n, size in zip(margins, grid, strict=True))]
+
+
+class NonlinearDecoder(Decoder):
+    """A `Decoder` of z and tanh(z), where z is the source standardized channel by channel.
+
+    With both it can drop weak responses, which are mostly noise, and keep strong ones. It is still
+    linear in its weights, so they can be solved for.
+    """
+
+    mean: Tensor
+    spread: Tensor
+
+    def __init__(self, source: Layout, target: Layout) -> None:
+        channels = source.channels
+        shape = (
+            (*source.grid, 2 * channels) if source.channels_last else (2 * channels, *source.grid)
+        )
+        doubled = source._replace(shape=shape)
+        super().__init__(doubled, target, overlap=0 if channels > _WIDE else 2)
+        per_channel = (channels, *[1] * len(self.map.stride))
+        self.register_buffer("mean", torch.zeros(per_channel))
+        self.register_buffer("spread", torch.ones(per_channel))
+
+    def features(self, source: Tensor, shape: tuple[int, ...]) -> Tensor:
+        """Return z and tanh(z), side by side in the channels."""
+        z = (self.arrange(source, shape) - self.mean) / self.spread
+        return torch.cat([z, z.tanh()], 1)
 
 
 def _stride_and_kernel(coarse: int, fine: int, overlap: int) -> tuple[int, int]:

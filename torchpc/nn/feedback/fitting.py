@@ -1,6 +1,6 @@
-"""The small Adam loop behind `fit_decoders` and `fit_mixing`."""
+"""The small Adam loop behind `fit_decoders` and `fit_mixing`, and the data that they take."""
 
-from collections.abc import Callable, Iterable, Iterator, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from typing import Any
 
 import torch
@@ -8,8 +8,34 @@ from torch import Tensor, nn
 
 from torchpc._checks import require_count, require_positive
 from torchpc.errors import DivergenceError, InputError
+from torchpc.nn.feedback.taps import first_tensor
 
 _BATCH_SIZE = 32  # For data given as one tensor.
+
+
+def listed(batches: Iterable[Any]) -> Iterable[Any]:
+    """Return batches that can be gone through more than once."""
+    if isinstance(batches, Tensor):
+        return batches.split(_BATCH_SIZE)
+    return list(batches) if isinstance(batches, Iterator) else batches
+
+
+def inputs_of(batch: Any) -> Tensor:
+    """Return the inputs of a batch, which may come with labels."""
+    if isinstance(batch, Mapping):
+        raise InputError(
+            "batches must be tensors or tuples, not mappings; to pass further arguments to the "
+            "model, minimize loss(x, **options) yourself"
+        )
+    return first_tensor(batch, "an item of batches")
+
+
+def add_noise(x: Tensor, most: float) -> Tensor:
+    """Add Gaussian noise to each sample, from none up to `most` times the spread of the batch."""
+    if not most or not x.is_floating_point():
+        return x
+    level = torch.rand(len(x), *[1] * (x.ndim - 1), dtype=x.dtype, device=x.device)
+    return x + most * x.std() * level * torch.randn_like(x)
 
 
 def minimize(
@@ -32,7 +58,7 @@ def minimize(
     if not learned:
         raise InputError("there is nothing to fit: every parameter concerned is frozen")
     if isinstance(batches, Tensor):
-        batches = batches.split(_BATCH_SIZE)
+        batches = listed(batches)
     optimizer = torch.optim.Adam(learned, lr=learning_rate)
     updates = epochs * _length(batches)
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda done: 1 - done / updates)

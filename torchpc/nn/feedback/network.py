@@ -1,24 +1,29 @@
 """`add_feedback` and the recurrent network that it returns."""
 
 import copy
+import itertools
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchpc._checks import has_values, require_choice, require_count
+from torchpc._checks import all_finite, has_values, require_choice, require_count, require_positive
 from torchpc._torch_internals import mark_dynamic
 from torchpc.dynamics import fuse, iterate
-from torchpc.energy.edges import linearize
-from torchpc.errors import InputError
-from torchpc.nn.feedback.decoders import Decoder, LayoutFinder
-from torchpc.nn.feedback.fitting import minimize
-from torchpc.nn.feedback.mixing import Mixing, PerLayer
+from torchpc.energy.edges import Pass, linearize, unused
+from torchpc.errors import DivergenceError, InputError
+from torchpc.nn.feedback import tuning
+from torchpc.nn.feedback.decoders import Decoder, LayoutFinder, NonlinearDecoder
+from torchpc.nn.feedback.fitting import add_noise, inputs_of, listed, minimize
+from torchpc.nn.feedback.least_squares import solve, standardize
+from torchpc.nn.feedback.mixing import Mixing, PerLayer, Terms
+from torchpc.nn.feedback.proposal import early_layers
+from torchpc.nn.feedback.reruns import Reruns
 from torchpc.nn.feedback.taps import Taps, first_tensor
 from torchpc.nn.top_down import (
     at_least_float32,
@@ -29,6 +34,9 @@ from torchpc.nn.top_down import (
 )
 
 State = tuple[Tensor, ...]
+_USUAL = 0.95  # The share of clean inputs whose error counts as usual.
+_NOISE = 0.7  # What nonlinear decoders are taught to remove, unless told otherwise.
+_REMEDY = "lower correction or feedback, or fit the decoders"
 
 
 @dataclass(frozen=True)
@@ -57,7 +65,10 @@ class FeedbackNetwork(nn.Module):
         decoders: Per layer, the module that predicts the layer below, or the input, from it.
         mixing: Call it for the `feedforward`, `feedback` and `correction` weights, each (layers,).
         steps: The number of time steps after the first forward pass.
+        tuned: Whether `tune` chose the steps, which are then part of the `state_dict`.
     """
+
+    tuned = False
 
     def __init__(
         self,
@@ -69,6 +80,7 @@ class FeedbackNetwork(nn.Module):
         mixing: Mixing,
         decoders: Mapping[str, nn.Module],
         compile: bool,
+        nonlinear: bool = False,
     ) -> None:
         super().__init__()
         require_count("steps", steps, least=0)
@@ -88,13 +100,21 @@ class FeedbackNetwork(nn.Module):
             if name in decoders:
                 self.decoders.append(decoders[name])
             elif target.is_floating_point():
-                decoder = Decoder(finder.layout(source), finder.layout(target))
+                decoder = (NonlinearDecoder if nonlinear else Decoder)(
+                    finder.layout(source), finder.layout(target)
+                )
                 self.decoders.append(decoder.to(source))
             else:
                 self.decoders.append(_NoDecoder())
+        if not self._predicts_input:
+            mixing.require_fixed_input()
         self.train()
         with torch.no_grad():
-            self._errors(example, state)  # Tries each decoder now, not in the middle of a run.
+            self._errors(state, (example, *state[:-1]))  # Tries each decoder now, not in a run.
+
+    @property
+    def _predicts_input(self) -> bool:
+        return not isinstance(self.decoders[0], _NoDecoder)
 
     def train(self, mode: bool = True) -> Self:
         """Set the mode, leaving batch statistics fixed and dropout off."""
@@ -132,36 +152,96 @@ class FeedbackNetwork(nn.Module):
 
     def loss(self, x: Tensor, **options: Any) -> Tensor:
         """Return the decoders' mean squared errors on a forward pass, summed over layers."""
-        require_batch("input", x)
-        errors = self._errors(x, self._first_pass(x, options)[1])
-        if not errors:
-            raise InputError("there is no decoder: with token ids as input, name a second layer")
-        return torch.stack(errors).sum() + zero_gradient(self.mixing.parameters())
+        return self._loss(x, options, 0.0)
 
     def fit_decoders(
-        self, batches: Iterable[Any], *, epochs: int = 1, learning_rate: float = 1e-3
+        self,
+        batches: Iterable[Any],
+        *,
+        epochs: int = 1,
+        learning_rate: float = 1e-3,
+        method: Literal["solve", "adam"] | None = None,
+        noise: float | None = None,
     ) -> list[float]:
-        """Train the decoders on `loss` with Adam. No labels are used, and nothing else changes.
+        """Fit the decoders to clean inputs. No labels are used.
 
         Args:
             batches: Inputs, or (inputs, labels) as from a DataLoader; or one tensor of all inputs.
-            epochs: The number of passes over `batches`.
-            learning_rate: The first rate; it falls linearly to 0 if `batches` has a length.
+            epochs: The number of passes over `batches`, each with new noise.
+            learning_rate: Adam's first rate; it falls linearly to 0 if `batches` has a length.
+            method: "solve" is least squares in closed form, and "adam" descends on `loss`. By
+                default nonlinear decoders are solved and linear ones descend. Your own always do.
+            noise: Teaches the decoders to predict clean activity from that of a noisy input. Each
+                input gets Gaussian noise of up to this many standard deviations of its batch. The
+                default is 0.7 for nonlinear decoders and 0 for linear ones.
 
         Returns:
-            The mean loss of each epoch.
+            With "adam", the mean loss of each epoch. With "solve", one value: the final `loss`.
         """
+        nonlinear = any(isinstance(decoder, NonlinearDecoder) for decoder in self.decoders)
+        method = method or ("solve" if nonlinear else "adam")
+        level = (_NOISE if nonlinear else 0.0) if noise is None else noise
+        require_choice("method", method, ("solve", "adam"))
+        require_count("epochs", epochs)
+        require_positive("noise", level, or_zero=True)
+        measures = method == "solve" or level > 0
+        if measures or nonlinear:
+            batches = listed(batches)
+
+        def lessons(noise: float) -> Iterable[tuple[State, State]]:
+            return (self._lesson(self._here(inputs_of(batch)), {}, noise) for batch in batches)
 
         def loss_of(batch: Any) -> Tensor:
-            if isinstance(batch, Mapping):
-                raise InputError(
-                    "fit_decoders needs batches of tensors or tuples, not mappings; to pass "
-                    "further arguments to the model, minimize loss(x, **options) yourself"
-                )
-            return self.loss(self._here(first_tensor(batch, "an item of batches")))
+            return self._loss(self._here(inputs_of(batch)), {}, level)
 
-        parameters = self.decoders.parameters()
-        return minimize(loss_of, parameters, batches, epochs=epochs, learning_rate=learning_rate)
+        if nonlinear:
+            standardize(self.decoders, lessons(0.0))
+        left = [d for d in self.decoders if method == "adam" or not isinstance(d, Decoder)]
+        parameters = list(nn.ModuleList(left).parameters())
+        if method == "solve":
+            solve(self.decoders, (lesson for _ in range(epochs) for lesson in lessons(level)))
+        if method == "adam" or any(parameter.requires_grad for parameter in parameters):
+            history = minimize(
+                loss_of, parameters, batches, epochs=epochs, learning_rate=learning_rate
+            )
+        final = self._measure_errors(batches) if measures else None
+        return history if final is None or method == "adam" else [final]
+
+    def tune(
+        self,
+        batches: Iterable[Any],
+        *,
+        corruptions: Mapping[str, tuning.Corruption] | None = None,
+        allowance: float = 1.0,
+        score: tuning.Score | None = None,
+        candidates: Iterable[Mapping[str, Any]] | None = None,
+    ) -> tuning.TuningResult:
+        """Set the mixing weights and steps that do best on `batches`, which may be no feedback.
+
+        The candidates start on an eighth of the samples, and the better half goes on whenever the
+        samples double. The winner must gain more than two standard errors, within the `allowance`.
+
+        Args:
+            batches: (inputs, labels) pairs that the decoders were not fitted on. With inputs alone,
+                the labels are the network's own answers to them.
+            corruptions: By name, functions that corrupt a batch of inputs; `batches` must then be
+                clean. Without any, labeled batches are scored as they are, so they should hold
+                both clean and corrupted samples, and unlabeled ones get Gaussian noise.
+            allowance: How much of the score feedback may cost on clean inputs.
+            score: Maps the first tensor of the output, and the labels, to one value per sample,
+                higher for better. The default is accuracy in percent.
+            candidates: Settings to try in place of the built-in ones. Each maps some of `steps`,
+                `feedforward`, `feedback`, `correction`, `input_feedback` and `tolerance` to values.
+                What it leaves out is as in one step without feedback.
+
+        Returns:
+            Each candidate's gain, clean cost and time. Print it for a table.
+        """
+        result = tuning.tune(
+            self, batches, corruptions, allowance, score, candidates, self._predicts_input
+        )
+        self.tuned = True
+        return result
 
     def fit_mixing(
         self,
@@ -197,37 +277,56 @@ class FeedbackNetwork(nn.Module):
 
         return minimize(loss_of, parameters, batches, epochs=epochs, learning_rate=learning_rate)
 
+    def extra_repr(self) -> str:
+        """Name the layers and the steps."""
+        return f"layers={list(self.layers)}, steps={self.steps}"
+
+    def _save_to_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        super()._save_to_state_dict(state, prefix, *rest)
+        if self.tuned:
+            state[f"{prefix}steps"] = torch.tensor(self.steps)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if f"{prefix}steps" in state:
+            self.steps, self.tuned = int(state.pop(f"{prefix}steps")), True
+        super()._load_from_state_dict(state, prefix, *rest)
+
     def _step(
-        self, x: Tensor, options: dict[str, Any], state: State, corrects: bool
+        self, x: Tensor, options: dict[str, Any], state: State, terms: Terms, depth: int | None
     ) -> tuple[Any, State]:
-        """Advance one time step: the equation in `add_feedback`."""
+        """Advance one time step: the equation in `add_feedback`. It ends early with a `depth`."""
         feedforward, feedback, correction = self.mixing()
         # Every term but the feedforward one depends on the old state alone.
-        rest = [(1 - feedforward[n] - feedback[n]) * r for n, r in enumerate(state)]
-        for n, below in self._targets(x, state):
-            decode = partial(self._decode, n, below.shape)
-            if corrects:
-                prediction, transpose = linearize(decode, state[n])[:2]
-                rate = correction[n] / self._reach(n, below) ** 0.5
-                rest[n] = rest[n] + rate * transpose(below - prediction)
+        below = (x, *state)
+        passes = self._predictions(below, terms)
+        gate = state[0].new_ones(len(x))
+        if terms.gated and 0 in passes:
+            gate = self.mixing.gate(x - passes[0].output)
+        rest = [_scale(1 - feedforward[n] - gate * feedback[n], r) for n, r in enumerate(state)]
+        for n, (prediction, transpose, *_) in passes.items():
+            if terms.corrects[n]:
+                rate = correction[n] / self._reach(n, below[n]) ** 0.5
+                rest[n] = rest[n] + _scale(gate * rate, transpose(below[n] - prediction))
             if n > 0:
-                prediction = prediction if corrects else decode(state[n])
-                rest[n - 1] = rest[n - 1] + feedback[n - 1] * prediction
+                rest[n - 1] = rest[n - 1] + _scale(gate * feedback[n - 1], prediction)
+            elif terms.revises_input:
+                x = (x + _scale(gate * self.mixing.input_feedback, prediction - x)).to(x.dtype)
 
         def mix(n: int, drive: Tensor) -> Tensor:
-            return rest[n] + feedforward[n] * drive.to(rest[n].dtype)
+            return rest[n] + feedforward[n] * drive.to(rest[n].dtype) if n < len(rest) else drive
 
-        return self._taps.run(self.model, x, options, mix)
+        output, revised = self._taps.run(self.model, x, options, mix, depth)
+        return output, revised[: len(state)]
 
     def _fused_step(
-        self, x: Tensor, options: dict[str, Any], state: State, corrects: bool
+        self, x: Tensor, options: dict[str, Any], state: State, terms: Terms, depth: int | None
     ) -> tuple[Any, State]:
         """Compile single steps: one is a whole pass of the model, so blocks would gain nothing."""
         x, *parts = (part.view_as(part) for part in (x, *state))
         for part in (x, *parts):
             mark_dynamic(part, 0)  # One graph serves every batch size.
         fused = fuse(FeedbackNetwork._step, "FeedbackNetwork")
-        return fused(self, x, options, tuple(parts), corrects)
+        return fused(self, x, options, tuple(parts), terms, depth)
 
     def _run(
         self,
@@ -237,41 +336,62 @@ class FeedbackNetwork(nn.Module):
         state: Sequence[Tensor] | None,
         keep: Callable[..., State] | None,
     ) -> tuple[Any, State, State]:
-        """Return the last output and state, and the history of what `keep` selects."""
+        """Return the last output and state, and the history of what `keep` selects.
+
+        Without `keep`, only the last step runs beyond the layers that the next step reads.
+        """
         require_batch("input", x)
         require_count("steps", steps, least=0)
-        output, fresh = self._first_pass(x, options)
-        if state is not None:
-            require_state(state, fresh)
-            output, fresh = self._taps.run(self.model, x, options, lambda n, drive: state[n])
-        correction = self.mixing.correction()
-        corrects = not has_values(correction) or bool(
-            correction.any()
-        )  # If not, skip half the work.
+        terms = self.mixing.terms()
+        shortcuts = steps > 0 and not self.compiled and has_values(x)
+        depth = terms.depth if shortcuts and not keep else None
         step = self._fused_step if self.compiled else self._step
+        taken = itertools.count(1)
+        output: Any = None
+
+        def carry(state: State) -> State:
+            return state if depth else (first_tensor(output, "the model"), *state)
 
         def update(t: Tensor, carried: State, x: Tensor) -> State:
             # The output may be any object, so it leaves the loop beside the state, not in it.
             nonlocal output
-            output, revised = step(x, options, tuple(carried[1:]), corrects)
-            return first_tensor(output, "the model"), *revised
+            until = depth if next(taken) < steps else None
+            with reruns.one_pass():
+                output, revised = step(x, options, tuple(carried[not depth :]), terms, until)
+            return carry(revised)
 
-        solution = iterate(
-            update,
-            (first_tensor(output, "the model"), *fresh),
-            x,
-            steps=steps,
-            record=keep or False,
-            check_every=1 if keep else 32,  # Recording holds all the states of a block at once.
-            name="FeedbackNetwork",
-            remedy="lower correction or feedback, or fit the decoders",
-        )
-        return output, tuple(solution.state[1:]), tuple(solution.trace or ())
+        with Reruns(self.model, remember=shortcuts and not terms.revises_input) as reruns:
+            with reruns.one_pass():
+                output, fresh = self._first_pass(x, options, depth, reruns.memo.close)
+            if state is not None:
+                require_state(state, fresh)
+                with reruns.one_pass():
+                    output, fresh = self._taps.run(self.model, x, options, lambda n, _: state[n])
+            solution = iterate(
+                update,
+                carry(fresh),
+                x,
+                steps=steps,
+                record=keep or False,
+                check_every=1 if keep else 32,  # Recording holds all the states of a block at once.
+                name="FeedbackNetwork",
+                remedy=_REMEDY,
+            )
+        if depth and not all_finite(first_tensor(output, "the model")):
+            raise DivergenceError(f"FeedbackNetwork diverged at step {steps}; {_REMEDY}")
+        return output, tuple(solution.state[not depth :]), tuple(solution.trace or ())
 
-    def _first_pass(self, x: Tensor, options: dict[str, Any]) -> tuple[Any, State]:
+    def _first_pass(
+        self,
+        x: Tensor,
+        options: dict[str, Any],
+        depth: int | None = None,
+        at_layer: Callable[[], None] = lambda: None,
+    ) -> tuple[Any, State]:
         """Run the model as it is, and return its output with those of the named layers."""
 
         def accept(n: int, drive: Tensor) -> Tensor:
+            at_layer()
             if drive.ndim < 2 or len(drive) != len(x) or not drive.is_floating_point():
                 raise InputError(
                     f"layer {self.layers[n]!r} returns {drive.dtype} of shape "
@@ -280,17 +400,55 @@ class FeedbackNetwork(nn.Module):
             # A copy, since the model may hold, and later overwrite, the tensor that the layer gave.
             return at_least_float32(drive).clone()
 
-        return self._taps.run(self.model, x, options, accept)
+        return self._taps.run(self.model, x, options, accept, depth)
 
-    def _targets(self, x: Tensor, state: State) -> list[tuple[int, Tensor]]:
-        """Pair the index of each decoder with what it predicts."""
-        pairs = enumerate((x, *state[:-1]))
-        return [(n, below) for n, below in pairs if not isinstance(self.decoders[n], _NoDecoder)]
+    def _lesson(self, x: Tensor, options: dict[str, Any], noise: float) -> tuple[State, State]:
+        """Return what each decoder is given, from a noisy input, and what it should predict."""
+        require_batch("input", x)
+        if all(isinstance(decoder, _NoDecoder) for decoder in self.decoders):
+            raise InputError("there is no decoder: with token ids as input, name a second layer")
+        depth = len(self.layers)
+        sources = self._first_pass(add_noise(x, noise), options, depth if has_values(x) else None)[
+            1
+        ]
+        clean = self._first_pass(x, options, depth - 1)[1] if noise and depth > 1 else sources
+        return sources, (x, *clean)[:depth]
 
-    def _errors(self, x: Tensor, state: State) -> list[Tensor]:
+    def _loss(self, x: Tensor, options: dict[str, Any], noise: float) -> Tensor:
+        errors = [error.mean() for error in self._errors(*self._lesson(x, options, noise))]
+        return torch.stack(errors).sum() + zero_gradient(self.mixing.parameters())
+
+    @torch.no_grad()
+    def _measure_errors(self, batches: Iterable[Any]) -> float:
+        """Store the usual error in predicting a clean input, and return the mean `loss`."""
+        per_sample = []
+        for batch in batches:
+            errors = self._errors(*self._lesson(self._here(inputs_of(batch)), {}, 0.0))
+            per_sample.append(torch.stack([error.flatten(1).mean(1) for error in errors], 1))
+        table = torch.cat(per_sample)
+        if self._predicts_input:
+            self.mixing.usual_error.copy_(table[:, 0].quantile(_USUAL))
+        return table.sum(1).mean().item()
+
+    def _predictions(self, activity: State, terms: Terms) -> dict[int, Pass]:
+        """Run the decoders that a step needs, on `activity`: the input, then the states."""
+        wanted = (terms.revises_input or terms.gated, *terms.feeds)
+        passes = {}
+        for n, source in enumerate(activity[1:]):
+            decode = partial(self._decode, n, activity[n].shape)
+            if isinstance(self.decoders[n], _NoDecoder):
+                continue
+            if terms.corrects[n]:
+                passes[n] = linearize(decode, source)
+            elif wanted[n]:
+                passes[n] = Pass(decode(source), unused)
+        return passes
+
+    def _errors(self, sources: State, targets: State) -> list[Tensor]:
         return [
-            (below - self._decode(n, below.shape, state[n])).square().mean()
-            for n, below in self._targets(x, state)
+            (below - self._decode(n, below.shape, sources[n])).square()
+            for n, below in enumerate(targets)
+            if not isinstance(self.decoders[n], _NoDecoder)
         ]
 
     def _decode(self, n: int, shape: torch.Size, source: Tensor) -> Tensor:
@@ -319,51 +477,81 @@ class _NoDecoder(nn.Module):
     """Holds the first layer's place when the input is token ids, which cannot be regressed."""
 
 
+def _scale(weights: Tensor, x: Tensor) -> Tensor:
+    """Multiply each sample by its weight."""
+    return weights.reshape(-1, *[1] * (x.ndim - 1)) * x
+
+
 def add_feedback(
     model: nn.Module,
     *,
-    layers: Sequence[str],
+    layers: Sequence[str] | None = None,
     example: Tensor,
     steps: int = 5,
     feedforward: PerLayer = 0.3,
     feedback: PerLayer = 0.3,
     correction: PerLayer = 0.01,
+    input_feedback: float = 0.0,
+    tolerance: float = 0.0,
+    nonlinear: bool | None = None,
     learn: Collection[str] = (),
     decoders: Mapping[str, nn.Module] | None = None,
     compile: bool = False,
 ) -> FeedbackNetwork:
     """Return a frozen copy of `model` in which each named layer predicts the one below.
 
-    The outputs r_n of the named layers start from a forward pass, and r_0 is the input. Each
-    step then revises them from the bottom up (Choksi et al. 2021):
+    Call `fit_decoders` and then `tune` on the result: the decoders start untrained, and the default
+    weights can do much harm. `model` itself is not changed.
 
-        r_n <- b f_n(new r_(n-1)) + c d_(n+1)(r_(n+1)) + (1 - b - c) r_n - a dE_n/dr_n / sqrt(C_n)
-        E_n = |r_(n-1) - d_n(r_n)|^2 / 2
+    The outputs r_n of the named layers start from a forward pass of the input x. Each step then
+    revises them from the bottom up (Choksi et al. 2021, where g = 1 and c_0 = 0):
+
+        e_n  = r_(n-1) - d_n(r_n),  with x in the place of r_0
+        r_0  = x - g c_0 e_1
+        r_n <- b f_n(new r_(n-1)) + (1 - b) r_n - g c e_(n+1) + g a (dd_n/dr_n)^T e_n / sqrt(C_n)
+        g    = clamp(mean(e_1^2) / (tolerance * usual error) - 1, 0, 1)
 
     Here f_n is the part of the model between two named layers, d_n is a decoder, and C_n is the
     number of values that one unit of r_n predicts, so that one a suits narrow and wide layers. The
-    decoders start untrained: call `fit_decoders` on the result. `model` itself is not changed.
+    gate g keeps feedback from inputs that are predicted as well as clean ones usually are.
 
     Args:
         model: Any module whose first argument is a batch-first tensor.
         layers: Names from `model.named_modules()`, in the order they run. Each must run once. Of
-            a layer that returns a tuple or a mapping, the first tensor is revised.
+            a layer that returns a tuple or a mapping, the first tensor is revised. By default,
+            the first layer with weights and the first block that ends after it.
         example: (batch, ...) an input, used only to find the shapes.
         steps: Time steps after the forward pass. With 0, the output is that of `model.eval()`.
         feedforward: b, one number or one per layer.
         feedback: c, likewise, with b + c at most 1. The top layer gets none.
         correction: a, likewise.
+        input_feedback: c_0, from 0 to 1.
+        tolerance: In units of the usual error, which `fit_decoders` measures if it solves or adds
+            noise. Until then, and with 0, g is 1.
+        nonlinear: Whether the built-in decoders are. By default, they are unless you name `layers`.
         learn: Any of "feedforward", "feedback" and "correction", for `fit_mixing`.
-        decoders: By layer name, modules to use in place of the built-in linear decoders.
+        decoders: By layer name, modules to use in place of the built-in decoders.
         compile: Whether to fuse each step with `torch.compile`.
 
     Raises:
         InputError: If a layer is unknown, never runs, runs twice or is out of order.
     """
+    nonlinear = layers is None if nonlinear is None else nonlinear
+    if layers is None:
+        require_batch("example", example)
+        layers = early_layers(model, example)
     layers = [layers] if isinstance(layers, str) else list(layers)
     if not layers:
         raise InputError("layers is empty; name at least one, as in model.named_modules()")
-    mixing = Mixing(len(layers), feedforward, feedback, correction, learn=learn)
+    mixing = Mixing(
+        len(layers),
+        feedforward,
+        feedback,
+        correction,
+        input_feedback=input_feedback,
+        tolerance=tolerance,
+        learn=learn,
+    )
     return FeedbackNetwork(
         model,
         layers=layers,
@@ -372,4 +560,5 @@ def add_feedback(
         mixing=mixing,
         decoders=decoders or {},
         compile=compile,
+        nonlinear=nonlinear,
     )

@@ -4,12 +4,11 @@ import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
-from torchpc._checks import require_choice
 from torchpc._torch_internals import flatten
 from torchpc.errors import InputError
+from torchpc.nn.cutting import named_layers
 
 Revision = Callable[[int, Tensor], Tensor]
 
@@ -20,6 +19,10 @@ def first_tensor(output: Any, source: str) -> Tensor:
         if isinstance(leaf, Tensor):
             return leaf
     raise InputError(f"{source} returns {type(output).__name__}, which holds no tensor")
+
+
+class _EnoughError(Exception):
+    """Leaves the model's `forward` once the layers that are wanted have run."""
 
 
 class Taps(threading.local):
@@ -33,34 +36,36 @@ class Taps(threading.local):
         self.revise: Revision | None = None
         self.values: list[Tensor] = []
         self.order: list[int] = []
+        self.depth: int | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Taps, (self.names,)
 
     def attach(self, model: nn.Module) -> None:
         """Hook the layers of `model`, refusing names that cannot be used."""
-        modules = dict(model.named_modules(remove_duplicate=False))
-        del modules[""]
-        for index, name in enumerate(self.names):
-            require_choice("layer", name, modules)
-            if name in self.names[:index]:
-                raise InputError(f"layer {name!r} is listed twice; list each layer once")
-            if isinstance(modules[name], torch.jit.ScriptModule):
-                raise InputError(f"layer {name!r} is TorchScript; pass the model unscripted")
-            modules[name].register_forward_hook(_Tap(self, index))
+        for index, layer in enumerate(named_layers(model, self.names)):
+            layer.register_forward_hook(_Tap(self, index))
 
     def run(
-        self, model: nn.Module, x: Tensor, options: dict[str, Any], revise: Revision
+        self,
+        model: nn.Module,
+        x: Tensor,
+        options: dict[str, Any],
+        revise: Revision,
+        depth: int | None = None,
     ) -> tuple[Any, tuple[Tensor, ...]]:
         """Run `model` with each layer's output replaced by `revise(index, output)`.
 
         Returns:
-            The model's output, and the replacements.
+            The model's output, and the replacements. With a `depth`, the pass ends after that many
+            named layers, and the output is None.
         """
-        self.revise, self.values, self.order = revise, [], []
+        self.revise, self.values, self.order, self.depth = revise, [], [], depth
         try:
             output = model(x.clone(), **options)  # The model may work in place.
             values, order = tuple(self.values), self.order
+        except _EnoughError:
+            return None, tuple(self.values)
         finally:
             self.revise, self.values, self.order = None, [], []
         self._require_once_each(order)
@@ -102,6 +107,8 @@ class _Tap:
         drive = first_tensor(output, f"layer {taps.names[self.index]!r}")
         value = taps.revise(self.index, drive)
         taps.values.append(value)
+        if len(taps.values) == taps.depth:
+            raise _EnoughError
         # The model gets a copy, which its next in-place operation is free to overwrite.
         passed = value.to(drive.dtype, copy=True)
         leaves, rebuild = flatten(output)
