@@ -14,8 +14,9 @@ torch.manual_seed(0)
 digits = load_digits()
 images, labels = torch.tensor(digits.images).float()[:, None] / 16, torch.tensor(digits.target)
 images = F.interpolate(images, 16, mode="bilinear")
-train = list(zip(images[:1300].split(50), labels[:1300].split(50), strict=True))
-test_images, test_labels = images[1300:], labels[1300:]
+train = list(zip(images[:1100].split(50), labels[:1100].split(50), strict=True))
+validation = [(images[1100:1400], labels[1100:1400])]
+test_images, test_labels = images[1400:], labels[1400:]
 
 
 def noisy(x: Tensor) -> Tensor:
@@ -33,14 +34,13 @@ for x, y in train * 4:
     F.cross_entropy(net(x), y).backward()
     optimizer.step()
 
-learn = ("feedforward", "feedback", "correction")
-model = add_feedback(net, layers=["1", "4"], example=images[:1], steps=4, learn=learn)
-model.fit_decoders(train, epochs=6, learning_rate=0.02)  # Clean images; the labels go unused.
-model.fit_mixing([(noisy(x), y) for x, y in train], learning_rate=0.2)
+model = add_feedback(net, example=images[:1])
+model.fit_decoders(train[:6], noise=2.0)  # Clean images; the labels go unused.
+print(model.tune(validation, corruptions={"noise": noisy}))
 
-print("accuracy at steps 0 to 4; step 0 is the network without feedback")
 for name, x in (("clean", test_images), ("noisy", noisy(test_images))):
     with torch.no_grad():
-        answers = model.infer(x).outputs.argmax(2)
-    accuracy = (answers == test_labels[:, None]).float().mean(0)
-    print(name, *(f"{value:.1%}" for value in accuracy))
+        before, after = (
+            (f(x).argmax(1) == test_labels).float().mean() for f in (net.eval(), model)
+        )
+    print(f"{name} test images: {before:.1%} without feedback, {after:.1%} with it")

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from functools import partial
+from importlib.util import find_spec
 
 import torch
 from timing import compare, parser, peak_memory, show
@@ -37,6 +38,34 @@ def scaling(name: str, run: Callable[..., object], x: Tensor, steps: int, rounds
         show(f"{name}: time for 10 times the {what}", times[what] / times["base"], at_most=12)
     few, many = (peak_memory(partial(run, small, steps=n)) for n in (steps, 10 * steps))
     show(f"{name}: peak memory for 10 times the steps", many / few, at_most=1.5)
+
+
+def resnet18() -> nn.Module:
+    """Return the architecture of microsoft/resnet-18, with random weights."""
+    from transformers import ResNetConfig, ResNetForImageClassification
+
+    sizes = {"depths": [2] * 4, "hidden_sizes": [64, 128, 256, 512], "num_labels": 1000}
+    return ResNetForImageClassification(ResNetConfig(layer_type="basic", **sizes)).eval()
+
+
+def early_steps(device: torch.device, rounds: int) -> None:
+    """Time a step on the layers that add_feedback proposes, as the cost of two more, halved."""
+    net, x = resnet18().to(device), torch.randn(4, 3, 224, 224, device=device)
+    neutral = {"feedforward": 1.0, "feedback": 0.0, "correction": 0.0}
+    settings = {
+        "input": {"input_feedback": 1.0},
+        "first layer": {"feedforward": [0.5, 1.0], "feedback": 0.5},
+        "both": {"input_feedback": 1.0, "feedforward": [0.5, 1.0], "feedback": 0.5},
+    }
+    runs: dict[str, Callable[[], object]] = {"backbone": partial(net, x)}
+    for name, setting in settings.items():
+        for steps in (1, 3):
+            model = add_feedback(net, example=x[:1], steps=steps, **neutral | setting)
+            runs[f"{name} {steps}"] = partial(model, x)
+    times = compare(runs, rounds=rounds)
+    for name in settings:
+        cost = (times[f"{name} 3"] - times[f"{name} 1"]) / 2 / times["backbone"]
+        show(f"add_feedback on ResNet-18: one step / one pass, to {name}", cost, at_most=1)
 
 
 @torch.no_grad()
@@ -81,6 +110,8 @@ def main() -> None:
         cost = (times[kind] / times["backbone"] - 1) / 5
         show(f"add_feedback: one step / one backbone pass, {kind}", cost)
     scaling("add_feedback", build().infer, x, 3, rounds)
+    if find_spec("transformers"):
+        early_steps(device, rounds)
 
 
 if __name__ == "__main__":
