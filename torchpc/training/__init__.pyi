@@ -23,3 +23,6 @@ from .tasks.saim.task import SAIMTask as SAIMTask
 from .tasks.songs.data import SongDataModule as SongDataModule
 from .tasks.songs.data import SyntheticSongDataModule as SyntheticSongDataModule
 from .tasks.songs.task import SongTask as SongTask
+from .tasks.supervised.arrays import ArrayDataModule as ArrayDataModule
+from .tasks.supervised.tabular import TabularDataModule as TabularDataModule
+from .tasks.supervised.task import Supervised as Supervised

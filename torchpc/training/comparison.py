@@ -39,11 +39,11 @@ class Run(Callback):
         else:
             task.load_state_dict(like.weights)
 
-    def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:  # type: ignore[override]
+    def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
         """Start the clock."""
         self._began = time.perf_counter()
 
-    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         """Stop it."""
         self._seconds.append(time.perf_counter() - self._began)
 

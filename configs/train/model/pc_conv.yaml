@@ -1,12 +1,12 @@
 # @package _global_
 model:
-  _target_: torchpc.training.Classifier.for_data
+  _target_: ${oc.select:by_data.task,torchpc.training.Classifier.for_data}
   architecture: convnet
   channels: [16, 32, 64]
   activation: gelu
 
   method: pc # pc, epc, ipc or backprop
-  output: cross_entropy # or mse
+  output: ${oc.select:by_data.output,cross_entropy} # or mse
   steps: 3
   step_size: ${oc.select:by_method.step_size.${model.method},0.005}
   momentum: 0.0
@@ -25,7 +25,7 @@ model:
     threshold: 0.7
 
 trainer:
-  max_epochs: 2
+  max_epochs: ${oc.select:by_data.epochs,2}
 
 by_method: # defaults for the methods that need their own
   step_size: {epc: 0.0001}

@@ -1,12 +1,12 @@
 # @package _global_
 model:
-  _target_: torchpc.training.Classifier.for_data
+  _target_: ${oc.select:by_data.task,torchpc.training.Classifier.for_data}
   architecture: mlp
   widths: [128, 128, 128]
   activation: gelu
 
   method: pc # pc, epc, ipc or backprop
-  output: mse # or cross_entropy
+  output: ${oc.select:by_data.output,mse} # or cross_entropy
   steps: 4
   step_size: ${oc.select:by_method.step_size.${model.method},0.02}
   momentum: 0.0

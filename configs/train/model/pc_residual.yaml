@@ -1,6 +1,6 @@
 # @package _global_
 model:
-  _target_: torchpc.training.Classifier.for_data
+  _target_: ${oc.select:by_data.task,torchpc.training.Classifier.for_data}
   architecture: residual_mlp
   width: 64
   depth: 64
@@ -8,7 +8,7 @@ model:
   activation: relu
 
   method: epc # pc, epc, ipc or backprop
-  output: cross_entropy # or mse
+  output: ${oc.select:by_data.output,cross_entropy} # or mse
   steps: 2
   step_size: 0.01
   momentum: 0.0
@@ -27,4 +27,4 @@ model:
     threshold: 0.7
 
 trainer:
-  max_epochs: 2
+  max_epochs: ${oc.select:by_data.epochs,2}

@@ -1,0 +1,1 @@
+"""Predicting numbers or classes from tables, sequences or images, with any network."""
