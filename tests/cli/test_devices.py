@@ -60,7 +60,9 @@ def test_train_and_predict(name, on_each_device, tmp_path):
     arguments = train_arguments(case, "", "trainer.max_epochs=1", "trainer.accelerator=auto")
     arguments.remove("out=")
     for folders in on_each_device("train", *arguments, **options):
-        assert_close(*(torch.load(f / "model.ckpt", "cpu")["state_dict"] for f in folders))
+        weights = (torch.load(folder / "model.ckpt", "cpu")["state_dict"] for folder in folders)
+        # A PCNetwork takes a path of its own on the CPU, and Adam magnifies the rounding.
+        assert_close(*weights, rtol=1e-3, atol=3e-4)
     arguments = ["predict", f"checkpoint={folders[0]}", f"input={case.write_input(tmp_path)}"]
     for folders in on_each_device("predict", *arguments, **options):
         pd.testing.assert_frame_equal(*(pd.read_csv(f / "predictions.csv") for f in folders))

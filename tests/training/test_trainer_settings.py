@@ -185,13 +185,14 @@ def unbroken(tmp_path_factory):
     return out
 
 
-def test_the_profiler_and_the_summary_print(caplog):
+def test_the_profiler_and_the_summary_print(caplog, capsys):
     logger = lightning.pytorch._logger
     logger.addHandler(caplog.handler)
     train("run", "trainer.profiler=simple", "trainer.enable_model_summary=true")
     logger.removeHandler(caplog.handler)
-    assert "FIT Profiler Report" in caplog.text and "Trainable params" in caplog.text
-    assert "GPU available" not in caplog.text
+    printed = caplog.text + capsys.readouterr().out  # With rich installed, the summary goes there.
+    assert "FIT Profiler Report" in printed and "Trainable params" in printed
+    assert "GPU available" not in printed
 
 
 @pytest.mark.parametrize("limit", ["trainer.max_epochs=3", "trainer.max_steps=18"])
