@@ -25,8 +25,8 @@ from sklearn.preprocessing import StandardScaler
 
 from torchpc.cli import main
 
-SEEDS = range(5)
-TABLES = {"diabetes": False, "breast_cancer": True, "digits": True}  # Whether of classes.
+# Whether the target holds classes, and the number of seeds. R2 varies most between splits.
+TABLES = {"diabetes": (False, 20), "breast_cancer": (True, 5), "digits": (True, 5)}
 
 
 def by_torchpc(known: pd.DataFrame, new: pd.DataFrame, seed: int) -> pd.Series:
@@ -57,10 +57,10 @@ def rivals(classes: bool, seed: int) -> dict[str, Any]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for table, classes in TABLES.items():
+    for table, (classes, seeds) in TABLES.items():
         frame = getattr(datasets, f"load_{table}")(as_frame=True).frame
         score, rows = accuracy_score if classes else r2_score, []
-        for seed in SEEDS:
+        for seed in range(seeds):
             known, new = train_test_split(frame, test_size=0.25, random_state=seed)
             answers, x = new.pop("target"), known.drop(columns="target")
             found = {"torchpc": by_torchpc(known, new, seed)}

@@ -81,6 +81,7 @@ def test_columns_of_no_use_are_counted_with_their_reasons():
         "text that hardly recurs": ["owner"],
         "the same in all training rows": ["land"],
     }
+    assert "'id' holds quantities" in read(homes(id=np.arange(ROWS) % 3)).account.warnings[0]
     assert read(table, numeric="n").problem["inputs"]["shape"] == [3]
 
 

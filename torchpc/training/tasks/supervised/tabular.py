@@ -199,6 +199,9 @@ def _learn_codes(
             found = "an identifier"
         else:
             found = learn_code(table, name, train, kinds.get(name))
+            if not asked_for and _IDENTIFIER.search(name) and table.is_numeric(name):
+                override = "list it in categorical, group or ignore if it holds names"
+                table.account.guess(f"column {name!r} holds quantities", override, warn=True)
         if isinstance(found, str):
             left_out[found].append(name)
         else:
