@@ -31,6 +31,7 @@ class Descent(NamedTuple):
         momentum: From 0 up to 1.
         pace: A factor on the step size that may be learned.
         moves: By node, a function `(z, v, step_size)` to use in place of z + step_size v.
+        sizes: By node, a step size of its own.
     """
 
     steps: int
@@ -38,6 +39,7 @@ class Descent(NamedTuple):
     momentum: float = 0.0
     pace: Tensor | None = None
     moves: Mapping[int, Callable[..., Tensor]] | None = None
+    sizes: Mapping[int, float] | None = None
 
     def step(self, motion: Motion, forces: Nodes) -> Motion:
         """Move all the nodes that feel a force, at once."""
@@ -50,7 +52,8 @@ class Descent(NamedTuple):
                 velocities[n] = rate
             rate = rate if self.pace is None else rate * self.pace
             advance = self.moves[n] if self.moves and n in self.moves else move
-            variables[n] = advance(variables[n], rate, self.step_size)
+            size = self.sizes[n] if self.sizes and n in self.sizes else self.step_size
+            variables[n] = advance(variables[n], rate, size)
         return Motion(variables, velocities)
 
 

@@ -28,3 +28,14 @@ def test_it_marks_the_step_size_at_which_descent_fails(graph):
     assert graph.infer(values, step_size=0.9 * limit).converged.all()
     with pytest.raises(DivergenceError):
         graph.infer(values, step_size=1.1 * limit)
+
+
+def test_a_node_may_have_a_step_size_of_its_own(graph):
+    options = {"free": {"x": True}, "start": {"x": torch.ones(2, 6)}, "steps": 1}
+
+    def stepped(size):
+        return graph.infer({"x": torch.ones(2, 6)}, step_size=size, **options).states
+
+    expected = {"z": stepped(None)["z"], "x": stepped(0.01)["x"]}
+    assert not torch.allclose(expected["x"], stepped(None)["x"])
+    assert_close(stepped({"x": 0.01}), expected)

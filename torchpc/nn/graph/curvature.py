@@ -20,7 +20,8 @@ def curvature(energy: Energy, start: Activity, clamp: Clamp, iterations: int = 2
     def length(parts: list[Tensor]) -> Tensor:
         return sum((per_sample(v.square()) for v in parts), zero).sqrt()
 
-    reach = 0.01 * (1 + length([origin[n] for n in moving]) / 10)
+    # Over a shorter move, the jump in the forces at a ReLU's kink would pass for stiffness.
+    reach = 0.1 * (1 + length([origin[n] for n in moving]) / 10)
 
     def multiply(parts: list[Tensor]) -> list[Tensor]:
         moved, scale = list(origin), reach / length(parts).clamp_min(1e-20)

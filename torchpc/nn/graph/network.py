@@ -132,7 +132,7 @@ class PCGraph(Relaxing):
         start: ByNode | None = None,
         state: GraphState | None = None,
         steps: int | None = None,
-        step_size: float | None = None,
+        step_size: float | ByNode | None = None,
         noise: float = 0.0,
         generator: torch.Generator | None = None,
         record: bool = False,
@@ -148,7 +148,7 @@ class PCGraph(Relaxing):
             start: First guesses of free nodes and parts, in place of their predictions.
             state: An earlier result's state, to continue from.
             steps: Overrides the graph's number of steps.
-            step_size: Overrides its step size.
+            step_size: Overrides its step size: of all nodes, or of those that it names.
             noise: Langevin noise. With 1, each row is a chain that samples exp(-E).
             generator: The source of the noise.
             record: Keep the free states, the energy and the residual over time.
@@ -156,7 +156,14 @@ class PCGraph(Relaxing):
             batch_size: The number of rows, if nothing else gives it.
         """
         problem = self._clamped(values, free, start, state, batch_size)[0]
-        if step_size is not None:
+        if isinstance(step_size, Mapping):
+            if noise:
+                raise InputError("noise samples exp(-E) only with one step_size for all nodes")
+            sizes = self._numbered("step_size", step_size)
+            for size in sizes.values():
+                require_positive("step_size", size)
+            problem.descent = problem.descent._replace(sizes=sizes)
+        elif step_size is not None:
             require_positive("step_size", step_size)
             problem.descent = problem.descent._replace(step_size=step_size)
         options = self._sampling(problem, noise, generator) | {"record_every": record_every}
