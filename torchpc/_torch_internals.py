@@ -120,6 +120,24 @@ def scan_operator() -> Callable[..., Any] | None:
     return _find("torch._higher_order_ops.scan", "scan")
 
 
+def differentiably(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Let a function that uses `torch.func` run under `inference_mode`.
+
+    There, the transforms of torch 2.9 return zeros for derivatives, without an error.
+    """
+    if torch.__version__ >= "2.13":  # Those between are untried.
+        return function
+
+    @functools.wraps(function)
+    def outside(*args: Any, **kwargs: Any) -> Any:
+        if torch.compiler.is_compiling() or not torch.is_inference_mode_enabled():
+            return function(*args, **kwargs)
+        with torch.inference_mode(False), torch.no_grad():
+            return function(*args, **kwargs)
+
+    return outside
+
+
 def compiler_errors() -> tuple[type[Exception], ...]:
     """Return what torch raises when it cannot compile a function, or else every exception."""
     names = ("TorchDynamoException", "FailOnRecompileLimitHit")

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchpc._checks import has_values
-from torchpc._torch_internals import flatten
+from torchpc._torch_internals import differentiably, flatten
 
 _FEWEST_SQUARINGS, _MOST_SQUARINGS = 9, 200
 _DOUBLINGS = 12
@@ -131,7 +131,7 @@ class LocalLinearization:
             return rate.sum(0), rate
 
         # Samples do not interact, so the Jacobian of their sum holds each one's own.
-        jacobian, rate = torch.func.jacrev(total, has_aux=True)(start)
+        jacobian, rate = differentiably(torch.func.jacrev(total, has_aux=True))(start)
         # A secant, because a sampled input has a kink at t.
         drift = (velocity(t + step_size / 2, start) - rate) / (step_size / 2)
         forcing = torch.stack([rate, drift], -1)

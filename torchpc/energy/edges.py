@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchpc._torch_internals import differentiably
+
 # Tensors, each with a gradient in it. A tensor may come several times.
 Gradients = list[tuple[Tensor, Tensor]]
 
@@ -34,6 +36,7 @@ def unused(*_: Any) -> Any:
     """Stands for the way back of an edge whose parents cannot move."""
 
 
+@differentiably
 def linearize(function: Callable[..., Any], *inputs: Tensor) -> Pass:
     """The rule for any function. It works under `inference_mode`, and can be differentiated."""
     places = [index for index, x in enumerate(inputs) if x.is_floating_point()]
@@ -60,4 +63,4 @@ def linearize(function: Callable[..., Any], *inputs: Tensor) -> Pass:
         found = dict(zip(places, pull_back(vector), strict=True))
         return found[0] if len(inputs) == 1 else [found.get(n) for n in range(len(inputs))]
 
-    return Pass(output, back)
+    return Pass(output, differentiably(back))

@@ -5,6 +5,7 @@ from typing import NoReturn
 import torch
 from torch import Tensor
 
+from torchpc._torch_internals import differentiably
 from torchpc.errors import DivergenceError
 from torchpc.filtering.hierarchy import Hierarchy
 
@@ -18,7 +19,7 @@ def explain(hierarchy: Hierarchy, u: Tensor, record: int, bin_index: int) -> NoR
     where = f"GeneralizedFilter diverged at bin {bin_index} of record {record}"
     value, log_precision = hierarchy.channels(u).detach()
     # Forward mode, because a NaN in one channel would spread to all in reverse mode.
-    slope = torch.func.jacfwd(hierarchy.predict)(u).detach()
+    slope = differentiably(torch.func.jacfwd(hierarchy.predict))(u).detach()
     for failed, names, trouble in [
         (~value.isfinite(), ("g", "f"), "is not finite"),
         (~slope.isfinite().all(-1), ("g", "f"), "has no finite derivative"),

@@ -5,7 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchpc._torch_internals import differentiably
 
+
+@differentiably
 def value_and_jacobian(
     function: Callable[..., Tensor], outputs: int, u: Tensor, *others: Tensor, forward: bool = False
 ) -> tuple[Tensor, Tensor]:

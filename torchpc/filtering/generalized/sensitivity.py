@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpc._torch_internals import differentiably
 from torchpc.filtering.generalized.coordinates import Evidence
 from torchpc.filtering.generalized.equations import Equations, Errors
 
@@ -65,7 +66,9 @@ def sensitivity(
         errors = equations.errors(u, evidence, offsets + change)
         return equations.seen(errors, evidence)[:3], errors
 
-    derivatives, errors = torch.func.jacfwd(tangent, has_aux=True)(torch.zeros_like(offsets[0]))
+    derivatives, errors = differentiably(torch.func.jacfwd(tangent, has_aux=True))(
+        torch.zeros_like(offsets[0])
+    )
     value_slope, jacobian_slope, slopes = derivatives
     seen = equations.seen(errors, evidence)
     curvature, pull = equations.curvature(seen)
