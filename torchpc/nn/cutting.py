@@ -72,7 +72,8 @@ def propose_layers(
     calls: list[tuple[nn.Module, Any, Any]] = []
 
     def note(module: nn.Module, given: Any, output: Any) -> None:
-        calls.append((module, *(next(iter(tensors_in(t)), None) for t in (given, output))))
+        given, output = (next(iter(tensors_in(tree)), None) for tree in (given, output))
+        calls.append((module, given, output))
 
     with ExitStack() as stack, evaluating(model), torch.no_grad():
         for module in names:

@@ -71,7 +71,7 @@ class JointShifted:
                 runs.append(run := ({}, {}))
             run[0].update(dict.fromkeys(nodes, gain))
             run[1][k] = gain
-        changes = {}
+        changes: dict[int, Tensor] = {}
         for of_nodes, of_terms in runs:
             far = [
                 z + of_nodes[n] * shifts[n] if n in of_nodes else z for n, z in enumerate(origin)

@@ -291,7 +291,7 @@ def _require_input(x: Any) -> Tensor:
     """Refuse a first argument that holds no finite batch; return its first tensor."""
     like = next(iter(tensors_in(x)), x)
     require_batch(like)
-    return like  # type: ignore[no-any-return]
+    return like
 
 
 def _as_plain_keys(net: StateNetwork, weights: dict[str, Any], prefix: str, *_: Any) -> None:

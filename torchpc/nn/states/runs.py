@@ -107,7 +107,7 @@ class Runs:
             if place is not None:
                 states[n] = place(n, prediction.detach())
             predictions[n], leaves[n] = prediction, as_leaf(states[n])
-            return leaves[n]  # type: ignore[no-any-return]
+            return leaves[n]
 
         with recording():
             predictions[-1], counts = self._run(cut)
