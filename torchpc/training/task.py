@@ -75,8 +75,9 @@ class Task(LightningModule):
 
     def on_train_epoch_start(self) -> None:
         """Under `overfit_batches`, keep one order. Lightning can see to that for a `DataLoader`."""
-        if self.trainer.overfit_batches and isinstance(self.trainer.train_dataloader, Batches):
-            self.trainer.train_dataloader.set_epoch(0)
+        trainer: Any = self.trainer  # Its types leave out `overfit_batches`.
+        if trainer.overfit_batches and isinstance(trainer.train_dataloader, Batches):
+            trainer.train_dataloader.set_epoch(0)
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         """Have the final weights validated, wherever the run ends."""
