@@ -130,6 +130,17 @@ def test_dead_channels_and_constant_layers_are_harmless():
     assert loss == pytest.approx(net[0](x).var(0).mean().item(), rel=0.02)
 
 
+@pytest.mark.parametrize("tokens", [False, True])
+def test_correction_is_stable_in_a_weak_channel(tokens):
+    """Pretrained networks have channels a thousand times weaker than the rest."""
+    first = nn.Linear(4, 4, bias=False) if tokens else nn.Conv1d(4, 4, 1, bias=False)
+    first.weight.data = torch.tensor([1e-3, 1, 1, 1]).diag().view_as(first.weight)
+    net, x = nn.Sequential(first), torch.randn(200, *((5, 4) if tokens else (4, 5)))
+    model = add_feedback(net, example=x)
+    model.fit_decoders(x)
+    assert ((model(x) - net(x)).abs() < 0.1 * first(torch.ones_like(x))).all()
+
+
 def test_proposed_layers():
     def proposed(net, example):
         return add_feedback(net, example=example).layers

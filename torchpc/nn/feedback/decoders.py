@@ -164,6 +164,13 @@ class NonlinearDecoder(Decoder):
         z = (self.arrange(source, shape) - self.mean) / self.spread
         return torch.cat([z, z.tanh()], 1)
 
+    def damp(self, gradient: Tensor) -> Tensor:
+        """Undo the gain that standardizing gives weak channels, which would make steps unstable."""
+        scale = (self.spread / self.spread.mean()).clamp(max=1).square().flatten()
+        return gradient * (
+            scale if self.source_last else scale.view(-1, *[1] * (gradient.ndim - 2))
+        )
+
 
 def _stride_and_kernel(coarse: int, fine: int, overlap: int) -> tuple[int, int]:
     """Choose both for one axis, so that `coarse` kernels cover `fine` positions."""

@@ -306,7 +306,9 @@ class FeedbackNetwork(nn.Module):
         for n, (prediction, transpose, *_) in passes.items():
             if terms.corrects[n]:
                 rate = correction[n] / self._reach(n, below[n]) ** 0.5
-                rest[n] = rest[n] + _scale(gate * rate, transpose(below[n] - prediction))
+                pull, decoder = transpose(below[n] - prediction), self.decoders[n]
+                pull = decoder.damp(pull) if isinstance(decoder, NonlinearDecoder) else pull
+                rest[n] = rest[n] + _scale(gate * rate, pull)
             if n > 0:
                 rest[n - 1] = rest[n - 1] + _scale(gate * feedback[n - 1], prediction)
             elif terms.revises_input:
