@@ -7,6 +7,7 @@ blur, and to test. Speckle noise is met in the test alone. Needs transformers.
 import argparse
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -70,6 +71,29 @@ def with_error(values: Tensor) -> str:
     return f"{values.mean():+.1f} ± {values.std() / len(values) ** 0.5:.1f}"
 
 
+def compare(
+    net: Callable, contenders: dict[str, Callable], conditions: list[Tensor], labels: Tensor
+) -> None:
+    """Print each contender's change in accuracy. Ctrl-C gives it for the images done so far."""
+    scores, seconds = [], []
+    with suppress(KeyboardInterrupt):
+        for *batch, y in zip(*(part.split(BATCH) for part in (*conditions, labels)), strict=True):
+            right, clock = [], [time.process_time()]
+            for classify in (net, *contenders.values()):
+                right.append(hits(classify, batch, y))
+                clock.append(time.process_time())
+            scores.append(torch.stack(right))
+            seconds.append(np.diff(clock))
+    plain, *others = torch.cat(scores, 1)
+    times = np.sum(seconds, 0)
+    print(f"{len(plain)} test images", "Clean", *NOISES, "Mean of the noises", "Time", sep=" | ")
+    accuracies = (*plain.mean(0), plain[:, 1:].mean())
+    print("No feedback (%)", *(f"{value:.1f}" for value in accuracies), 1, sep=" | ")
+    for name, right, cost in zip(contenders, others, times[1:] / times[0], strict=True):
+        change = right - plain
+        print(name, *map(with_error, (*change.T, change[:, 1:].mean(1))), f"{cost:.1f}", sep=" | ")
+
+
 @torch.no_grad()
 def study(options: argparse.Namespace) -> None:
     torch.manual_seed(0)
@@ -112,21 +136,9 @@ def study(options: argparse.Namespace) -> None:
     if options.median:
         contenders["Median of 3 x 3"] = lambda x: net(median(x))
 
-    x, y = (part[FIRST_TEST:][: options.test] for part in (images, labels))
-    conditions = [x, *(corrupt(x, noise) for noise in NOISES)]
-    start = time.process_time()
-    plain = hits(net, conditions, y)
-    one_pass = time.process_time() - start
-    print(f"{len(x)} test images", "Clean", *NOISES, "Mean of the noises", "Time", sep=" | ")
-    accuracies = (*plain.mean(0), plain[:, 1:].mean())
-    print("No feedback (%)", *(f"{value:.1f}" for value in accuracies), 1, sep=" | ", flush=True)
-    for name, classify in contenders.items():
-        start = time.process_time()
-        change = hits(classify, conditions, y) - plain
-        cells = map(with_error, (*change.T, change[:, 1:].mean(1)))
-        print(
-            name, *cells, f"{(time.process_time() - start) / one_pass:.1f}", sep=" | ", flush=True
-        )
+    x = images[FIRST_TEST:]
+    conditions = [part[: options.test] for part in (x, *(corrupt(x, noise) for noise in NOISES))]
+    compare(net, contenders, conditions, labels[FIRST_TEST:][: options.test])
 
 
 def main() -> None:

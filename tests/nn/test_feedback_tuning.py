@@ -254,3 +254,26 @@ def test_token_ids_are_not_revised():
     assert model.steps == 0
     with pytest.raises(InputError, match="pass labels or corruptions"):
         model.tune(ids)
+
+
+@pytest.mark.slow
+@torch.no_grad()
+def test_pretrained_resnet_predicts_clean_pixels_and_leaves_clean_input_alone():
+    transformers = pytest.importorskip("transformers")
+    from sklearn.datasets import load_sample_images
+
+    net = transformers.AutoModelForImageClassification.from_pretrained("microsoft/resnet-18").eval()
+    photos = torch.stack([torch.tensor(image) for image in load_sample_images().images])
+    patches = photos.unfold(1, 64, 64).unfold(2, 64, 64).flatten(0, 2) / 58 - 2
+    fitting, clean = patches[torch.randperm(len(patches))].split([80, 40])
+    model = add_feedback(net, example=clean, steps=1, input_feedback=1.0, tolerance=1.0, **NEUTRAL)
+    assert model.layers == ("resnet.embedder.embedder.convolution", "resnet.encoder.stages.0")
+    model.fit_decoders(fitting)
+
+    corrupted = clean + 0.6 * torch.randn_like(clean)
+    predicted = model.decoders[0](model.infer(corrupted, steps=0).state[0], clean.shape[1:])
+    blurred = F.avg_pool2d(corrupted, 3, 1, 1, count_include_pad=False)
+    assert F.mse_loss(predicted, clean) < F.mse_loss(blurred, clean)
+    for x, least, most in ((clean, 0, 0.2), (corrupted, 0.9, 1)):
+        changed = (model(x).logits - net(x).logits).abs().amax(1) > 1e-3
+        assert least <= changed.double().mean() <= most
