@@ -58,3 +58,14 @@ def test_blocks_run_in_order(page, tmp_path, monkeypatch):
                 main(arguments)
             else:  # CI itself runs these.
                 assert f"\n{program} " in (REPOSITORY / ".ci" / "run").read_text()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["fine_tune_a_resnet", "fine_tune_gpt2"])
+def test_fine_tuning_is_level_with_backprop(name, monkeypatch, capsys):
+    pytest.importorskip("transformers")
+    monkeypatch.setattr(sys, "argv", [name])
+    runpy.run_path(str(REPOSITORY / "examples/pretrained" / f"{name}.py"), run_name="__main__")
+    found = dict(re.findall(r"^(backprop|pc|epc): ([\d.]+)", capsys.readouterr().out, re.M))
+    for method in ("pc", "epc"):
+        assert float(found[method]) == pytest.approx(float(found["backprop"]), rel=0.02)
