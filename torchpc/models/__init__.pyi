@@ -9,6 +9,9 @@ from .evoked import PCEvokedResult as PCEvokedResult
 from .field_hierarchy import FieldHierarchy as FieldHierarchy
 from .field_hierarchy import FieldHierarchyResult as FieldHierarchyResult
 from .field_hierarchy import FieldHierarchyState as FieldHierarchyState
+from .generative import Lateral as Lateral
+from .generative import bidirectional_mlp as bidirectional_mlp
+from .generative import temporal_mlp as temporal_mlp
 from .posner import Posner as Posner
 from .saim import SAIM as SAIM
 from .saim import SAIMReadout as SAIMReadout

@@ -2,7 +2,16 @@ from .conductance import ConductanceUnits as ConductanceUnits
 from .conductance import ConductanceUnitsResult as ConductanceUnitsResult
 from .feedback import FeedbackNetwork as FeedbackNetwork
 from .feedback import FeedbackResult as FeedbackResult
+from .feedback import TuningResult as TuningResult
 from .feedback import add_feedback as add_feedback
+from .generative import AssociativeMemory as AssociativeMemory
+from .generative import BidirectionalPC as BidirectionalPC
+from .generative import BidirectionalResult as BidirectionalResult
+from .generative import MonteCarloPC as MonteCarloPC
+from .generative import MonteCarloResult as MonteCarloResult
+from .generative import RecallResult as RecallResult
+from .generative import TemporalPC as TemporalPC
+from .generative import TemporalResult as TemporalResult
 from .graph import Edge as Edge
 from .graph import GraphResult as GraphResult
 from .graph import GraphState as GraphState
