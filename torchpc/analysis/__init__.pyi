@@ -3,6 +3,7 @@ from .evoked import difference_wave as difference_wave
 from .evoked import find_peak as find_peak
 from .mne_evoked import from_mne as from_mne
 from .mne_evoked import to_mne as to_mne
+from .pictures import image_rows as image_rows
 from .plots import new_figure as new_figure
 from .reaction_times import plot_conditions as plot_conditions
 from .reaction_times import plot_distributions as plot_distributions

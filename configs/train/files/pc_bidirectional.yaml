@@ -1,0 +1,2 @@
+defaults:
+  - images@_here_

@@ -1,0 +1,1 @@
+"""One network that labels, draws and completes images."""

@@ -1,0 +1,1 @@
+"""Temporal predictive coding: learning to filter and forecast signals."""
