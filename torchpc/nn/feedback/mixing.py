@@ -74,6 +74,7 @@ class Mixing(nn.Module):
         self.correction = Quantity("correction", a, learn=learn, sign="nonnegative")
         for name, value in zip(_OPTIONAL, (input_feedback, tolerance, 0.0), strict=True):
             self.register_buffer(name, torch.tensor(float(value)))
+        self.register_load_state_dict_pre_hook(_fill_optional)
 
     def forward(self) -> tuple[Tensor, Tensor, Tensor]:
         """Return the feedforward, feedback and correction weights, each of shape (layers,)."""
@@ -107,15 +108,17 @@ class Mixing(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        for name in _OPTIONAL:
-            if not hasattr(self, name):
-                self.register_buffer(name, self.memory.initial.new_zeros(()))
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        if f"{prefix}memory.initial" in state:
+        if not hasattr(self, _OPTIONAL[0]):
             for name in _OPTIONAL:
-                state.setdefault(prefix + name, torch.zeros(()))
-        super()._load_from_state_dict(state, prefix, *rest)
+                self.register_buffer(name, self.memory.initial.new_zeros(()))
+            self.register_load_state_dict_pre_hook(_fill_optional)
+
+
+def _fill_optional(mixing: Mixing, weights: dict[str, Any], prefix: str, *_: Any) -> None:
+    """The first release's `state_dict`s lack the weights that are off by default."""
+    if f"{prefix}memory.initial" in weights:
+        for name in _OPTIONAL:
+            weights.setdefault(prefix + name, torch.zeros(()))
 
 
 def _per_layer(name: str, value: PerLayer, layers: int) -> Tensor:

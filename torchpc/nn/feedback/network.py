@@ -68,8 +68,6 @@ class FeedbackNetwork(nn.Module):
         tuned: Whether `tune` chose the steps, which are then part of the `state_dict`.
     """
 
-    tuned = False
-
     def __init__(
         self,
         model: nn.Module,
@@ -88,6 +86,7 @@ class FeedbackNetwork(nn.Module):
         for name in decoders:
             require_choice("layer in decoders", name, layers)
         self.steps, self.layers, self.compiled = steps, tuple(layers), compile
+        self._begin_untuned()
         self.model = copy.deepcopy(model).eval().requires_grad_(False)
         self._taps = Taps(layers)
         self._taps.attach(self.model)
@@ -281,15 +280,16 @@ class FeedbackNetwork(nn.Module):
         """Name the layers and the steps."""
         return f"layers={list(self.layers)}, steps={self.steps}"
 
-    def _save_to_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        super()._save_to_state_dict(state, prefix, *rest)
-        if self.tuned:
-            state[f"{prefix}steps"] = torch.tensor(self.steps)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "tuned" not in state:  # Pickled by the first release.
+            self._begin_untuned()
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        if f"{prefix}steps" in state:
-            self.steps, self.tuned = int(state.pop(f"{prefix}steps")), True
-        super()._load_from_state_dict(state, prefix, *rest)
+    def _begin_untuned(self) -> None:
+        """Once the network is tuned, its `state_dict` holds its steps too."""
+        self.tuned = False
+        self.register_state_dict_post_hook(_save_steps)
+        self.register_load_state_dict_pre_hook(_load_steps)
 
     def _step(
         self, x: Tensor, options: dict[str, Any], state: State, terms: Terms, depth: int | None
@@ -564,3 +564,13 @@ def add_feedback(
         compile=compile,
         nonlinear=nonlinear,
     )
+
+
+def _save_steps(network: FeedbackNetwork, weights: dict[str, Any], prefix: str, *_: Any) -> None:
+    if network.tuned:
+        weights[f"{prefix}steps"] = torch.tensor(network.steps)
+
+
+def _load_steps(network: FeedbackNetwork, weights: dict[str, Any], prefix: str, *_: Any) -> None:
+    if f"{prefix}steps" in weights:
+        network.steps, network.tuned = int(weights.pop(f"{prefix}steps")), True
