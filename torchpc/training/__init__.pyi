@@ -3,6 +3,7 @@ from .batches import Batches as Batches
 from .checkpoints import load_checkpoint as load_checkpoint
 from .pc_task import PCTask as PCTask
 from .task import Task as Task
+from .tasks.bidirectional.task import BidirectionalTask as BidirectionalTask
 from .tasks.classifier.data import DatasetDataModule as DatasetDataModule
 from .tasks.classifier.data import ImageDataModule as ImageDataModule
 from .tasks.classifier.data import ShapesDataModule as ShapesDataModule
@@ -26,3 +27,6 @@ from .tasks.songs.task import SongTask as SongTask
 from .tasks.supervised.arrays import ArrayDataModule as ArrayDataModule
 from .tasks.supervised.tabular import TabularDataModule as TabularDataModule
 from .tasks.supervised.task import Supervised as Supervised
+from .tasks.temporal.data import MovingShapesDataModule as MovingShapesDataModule
+from .tasks.temporal.data import SignalDataModule as SignalDataModule
+from .tasks.temporal.task import TemporalTask as TemporalTask
